@@ -1,0 +1,1 @@
+"""Learn a dynamical system from data, together with its dictionary."""

@@ -1,0 +1,1 @@
+"""File readers, molecular features, and the data sets that training reads."""

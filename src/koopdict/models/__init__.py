@@ -1,0 +1,1 @@
+"""What a fit returns, a spectrum or equations, and how it is stored."""

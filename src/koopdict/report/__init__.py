@@ -1,0 +1,1 @@
+"""Figures, TensorBoard panels and the report of a run."""

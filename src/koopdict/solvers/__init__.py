@@ -1,0 +1,1 @@
+"""Optimizers, the global search and term selection."""

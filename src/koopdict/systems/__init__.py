@@ -1,0 +1,1 @@
+"""Benchmark simulators, each with its known answer."""

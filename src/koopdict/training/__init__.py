@@ -1,0 +1,1 @@
+"""The LightningModule, its objectives and callbacks."""
