@@ -1,0 +1,44 @@
+"""Turn what a user gives as `data.path` into a list of files."""
+
+from __future__ import annotations
+
+import glob
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from koopdict.errors import InputError
+
+
+def find_files(path: str | Path | Sequence[str] | None, suffixes: Collection[str]) -> list[Path]:
+    """The files that a name, a glob, a folder or a list of them stands for.
+
+    A folder stands for its files with one of `suffixes` (such as ".csv"). A folder or a glob is
+    sorted naturally, 2 before 10; a list keeps its own order.
+    """
+    if not path:
+        raise InputError("No data file was given. Set data.path=<file, folder or 'glob'>.")
+    entries = [path] if isinstance(path, str | Path) else path
+    return [file for entry in entries for file in _expand(str(entry), suffixes)]
+
+
+def _expand(entry: str, suffixes: Collection[str]) -> list[Path]:
+    path = Path(entry).expanduser()
+    if path.is_file():  # before globbing, so that "run[1].csv" means itself
+        return [path]
+    if path.is_dir():
+        found = [file for file in path.iterdir() if file.suffix.lower() in suffixes]
+        problem = f"The folder {path} holds no file ending in {', '.join(sorted(suffixes))}"
+    else:
+        found = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
+        problem = f"No file matches {path.absolute()}"
+    # Hidden files and Excel's lock files lie beside data without being data.
+    files = [file for file in found if file.is_file() and not file.name.startswith((".", "~$"))]
+    if not files:
+        raise InputError(f"{problem}. Check data.path.")
+    return sorted(files, key=_natural_order)
+
+
+def _natural_order(path: Path) -> tuple[list[str | int], Path]:
+    pieces = re.split(r"(\d+)", str(path).casefold())
+    return [int(piece) if piece.isdecimal() else piece for piece in pieces], path

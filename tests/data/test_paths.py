@@ -1,0 +1,40 @@
+import pytest
+
+from koopdict.data.paths import find_files
+from koopdict.errors import InputError
+
+
+@pytest.fixture
+def folder(tmp_path):
+    for name in ["run-10.csv", "run-2.csv", "Run-1.CSV", "notes.md", "._run-2.csv", "~$run.csv"]:
+        (tmp_path / name).touch()
+    return tmp_path
+
+
+def names(path):
+    return [file.name for file in find_files(path, {".csv"})]
+
+
+def test_a_folder_gives_its_data_files_in_natural_order(folder):
+    assert names(folder) == ["Run-1.CSV", "run-2.csv", "run-10.csv"]
+
+
+def test_a_glob_is_sorted_and_starts_at_home(folder, monkeypatch):
+    monkeypatch.setenv("HOME", str(folder))
+    assert names("~/run-*.csv") == ["run-2.csv", "run-10.csv"]
+
+
+def test_a_list_keeps_its_order(folder):
+    assert names([f"{folder}/run-10.csv", f"{folder}/notes.md"]) == ["run-10.csv", "notes.md"]
+
+
+def test_brackets_in_a_name_are_literal(folder):
+    (folder / "run-[2].csv").touch()
+    assert names(folder / "run-[2].csv") == ["run-[2].csv"]
+
+
+@pytest.mark.parametrize("path", [None, "", [], "absent.csv", "*.npy", "."])
+def test_finding_nothing_names_the_option(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match=r"data\.path"):
+        names(path)
