@@ -1,10 +1,11 @@
-"""Turn what a user gives as `data.path` into a list of files."""
+"""Turn what a user gives as `data.path` into files, and report those that will not open."""
 
 from __future__ import annotations
 
 import glob
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from koopdict.errors import InputError
@@ -20,6 +21,20 @@ def find_files(path: str | Path | Sequence[str] | None, suffixes: Collection[str
         raise InputError("No data file was given. Set data.path=<file, folder or 'glob'>.")
     entries = [path] if isinstance(path, str | Path) else path
     return [file for entry in entries for file in _expand(str(entry), suffixes)]
+
+
+@contextmanager
+def unreadable(file: Path) -> Iterator[None]:
+    """Report a damaged file by name. Parsers raise errors of every type for one."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{file} cannot be read ({type(error).__name__}: {error}). Check that it is complete, "
+            "and in the format that its name says."
+        ) from error
 
 
 def _expand(entry: str, suffixes: Collection[str]) -> list[Path]:

@@ -1,0 +1,77 @@
+"""Column and array labels: make them usable in formulas, and find the one that a user means."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+from koopdict.errors import InputError
+
+UNIT = re.compile(r"(?<=\S)(\s*(\(.*\)|\[.*\]|\{.*\})|\s+/\s.*)\s*$")  # x (m), x [m], x / m
+
+
+def identifier(label: str, keep_unit: bool = False) -> str:
+    """`theta (rad)` gives `theta`, and `wind speed` gives `wind_speed`."""
+    text = unicodedata.normalize("NFKC", label).strip().replace("'", "_prime")
+    text = text if keep_unit else UNIT.sub("", text)
+    name = "_".join("".join(c if f"_{c}".isidentifier() else " " for c in text).split())
+    return name if name.isidentifier() else f"x{name}"
+
+
+def identifiers(labels: Sequence[str]) -> list[str]:
+    """A name for each label. Brackets stay where they tell labels apart, as in `q[0]`, `q[1]`."""
+    names = [identifier(label) if label else f"x{i + 1}" for i, label in enumerate(labels)]
+    counts = Counter(names)
+    return [
+        identifier(label, keep_unit=True) if label and counts[name] > 1 else name
+        for label, name in zip(labels, names)
+    ]
+
+
+def units_differ(first: str, second: str) -> bool:
+    units = [re.sub(r"[\s()\[\]{}]", "", u[0]) for u in map(UNIT.search, (first, second)) if u]
+    return len(set(units)) == 2
+
+
+def matches(typed: str, labels: Sequence[str]) -> list[int]:
+    """The positions of the labels that `typed` fits best, an exact spelling before a loose one."""
+    spellings: list[Callable[[str], str]] = [
+        str,
+        lambda label: identifier(label, keep_unit=True),
+        identifier,
+        lambda label: identifier(label).casefold().replace("_", ""),
+        lambda label: re.sub(r"^/.*/", "", label).casefold(),  # an array, without its group
+    ]
+    for spell in spellings:
+        wanted = spell(typed)
+        if found := [i for i, label in enumerate(labels) if spell(label) == wanted]:
+            return found
+    return []
+
+
+def find(typed: str, labels: Sequence[str], where: object, option: str) -> int:
+    """The position of the one label that `typed`, the value of `data.<option>`, means."""
+    found = matches(typed, labels)
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise InputError(
+            f"{where}: {typed!r} could mean any of {listing([labels[i] for i in found])}. "
+            f"Spell it exactly in data.{option}, or give these different names."
+        )
+    raise InputError(
+        f"{where} has nothing called {typed!r}; it holds {listing(labels)}. Check data.{option}."
+    )
+
+
+def listing(labels: Sequence[str], most: int = 20) -> str:
+    return ", ".join(labels[:most]) + (f", … ({len(labels)} in all)" if len(labels) > most else "")
+
+
+def as_list(names: str | Sequence[str] | None) -> list[str]:
+    """An option that takes no name, one name or several."""
+    if names is None:
+        return []
+    return [str(names)] if isinstance(names, str | int) else [str(name) for name in names]

@@ -1,0 +1,131 @@
+"""The roles of columns, their names, time, and several files."""
+
+import pytest
+
+from koopdict.data.tables import read_table
+from koopdict.errors import InputError
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(*contents, **options):
+        for number, content in enumerate(contents, start=1):
+            (tmp_path / f"run-{number}.csv").write_text(content, encoding="utf-8")
+        return read_table(tmp_path, **options)
+
+    return read
+
+
+def test_labels_become_names_for_formulas(read):
+    series = read("Wind speed [m/s],q[0],q[1],d.x,2nd,θ / rad,lambda\n1,2,3,4,5,6,7\n")
+    assert series.names == ["Wind_speed", "q_0", "q_1", "d_x", "x2nd", "θ", "lambda"]
+
+
+def test_typed_names_match_loosely_and_keep_their_spelling(read):
+    series = read(
+        "Clock (s),Theta (rad),Wind Speed,Rate,other\n0,1,2,3,x\n1,4,5,6,\n",
+        time="clock",
+        columns=["wind_speed", "theta"],
+        targets=["rate"],
+    )
+    assert (series.time_name, series.names) == ("clock", ["wind_speed", "theta"])
+    assert series.trajectories[0].tolist() == [[2, 1], [5, 4]]
+    assert (series.target_names, series.targets[0].tolist()) == (["rate"], [[3], [6]])
+
+
+def test_an_exact_name_beats_a_loose_one(read):
+    assert read("s,S\n1,2\n", columns=["S"]).trajectories[0].tolist() == [[2]]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("ab,AB\n1,2\n", {"columns": ["Ab"]}, "could mean any of ab, AB"),
+        ("x,dx/dt\n1,2\n", {"time": "dt"}, r"it holds x, dx/dt. Check data\.time"),
+        ("x,x\n1,2\n", {}, "more than one column called x"),
+        ("x,y\n1,2\n", {"columns": ["x"], "targets": ["x"]}, "one role"),
+        ("t\n1\n2\n", {}, "no numeric column left"),
+        ("x\n1\n", {"dt": 0}, r"data\.dt"),
+        ("t,x\n0,1\n\n0,2\n", {}, "row 4: the time t repeats"),
+        ("s,x\n0,1\n2,2\n1,3\n", {"time": "s"}, "row 4: the time s goes backward"),
+        ("d,x\n01/02/2024,1\n01/03/2024,2\n", {}, r"01/02/2024.*data\.dayfirst"),
+        ("d,x\n2024-02-28,1\n2024-02-30,2\n", {}, "row 3, column d"),
+    ],
+)
+def test_refusals(read, content, options, message):
+    with pytest.raises(InputError, match=message):
+        read(content, **options)
+
+
+def test_what_was_chosen_and_left_out_is_noted(read):
+    series = read("Time,site,x\n0,A,1\n1,B,2\n")
+    assert (series.time_name, series.names) == ("Time", ["x"])
+    assert series.notes == [
+        "The column Time was taken as the time.",
+        "The column site was left out (text).",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "names"),
+    [
+        ("t,x\n0,1\n1,2\n", {"columns": ["t", "x"]}, ["t", "x"]),
+        ("T,x\n280,1\n281,2\n285,3\n", {}, ["T", "x"]),
+        ("t,y\n1,1\n1,2\n", {"targets": ["y"]}, ["t"]),
+        ("0.5 1\n1.5 2\n", {}, ["x1", "x2"]),
+    ],
+)
+def test_columns_that_are_not_time(read, content, options, names):
+    series = read(content, **options)
+    assert (series.times, series.names) == (None, names)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "options", "elapsed", "unit"),
+    [
+        ("2024-02-28", "2024-03-01", {}, 2, "days"),
+        ("01.02.2024", "03.02.2024", {}, 2, "days"),
+        ("12/01/24", "13/01/24", {}, 1, "days"),
+        ("01/02/2024", "01/03/2024", {"dayfirst": True}, 29, "days"),
+        ("01/02/2024", "01/03/2024", {"dayfirst": False}, 1, "days"),
+        ("31 Jan 2024", "2 Feb 2024", {}, 2, "days"),
+        ("1/13/2024 11:00 AM", "1/13/2024 1:00 PM", {}, 2, "hours"),
+        ("2024-03-31T01:30+01:00", "2024-03-31T03:00+02:00", {}, 30, "minutes"),
+        ("09:59:59.5", "10:00:00", {}, 0.5, "seconds"),
+    ],
+)
+def test_dates_become_elapsed_time(read, first, second, options, elapsed, unit):
+    series = read(f"when,x\n{first},1\n{second},2\n", **options)
+    assert series.times[0].tolist() == [0, elapsed]
+    assert f"Dates became {unit}" in series.notes[-1]
+
+
+def test_dt_sets_the_unit_of_time(read):
+    series = read("t,x\n0,1\n1,2\n2,3\n4,4\n", dt=0.5)
+    assert series.times[0].tolist() == [0, 0.5, 1, 2]
+    assert "data.dt" in series.warnings[0]
+
+
+def test_files_are_matched_by_name_and_can_be_joined(read):
+    files = "t,x,y\n0,1,2\n1,3,4\n", "Y,X,T\n6,5,2\n"
+    assert [run.tolist() for run in read(*files).trajectories] == [[[1, 2], [3, 4]], [[5, 6]]]
+    joined = read(*files, join=True)
+    assert [run.tolist() for run in joined.trajectories] == [[[1, 2], [3, 4], [5, 6]]]
+    assert joined.times[0].tolist() == [0, 1, 2]
+
+
+def test_files_that_disagree(read):
+    with pytest.raises(InputError, match=r"run-2\.csv, row 2.*data\.join"):
+        read("t,x\n0,1\n1,2\n", "t,x\n1,2\n2,3\n", join=True)
+    with pytest.raises(InputError, match=r"run-2\.csv has columns .* lacks: x3"):
+        read("1,2\n", "1,2,3\n")
+    assert "not converted" in read("a (rad)\n1\n", "a (deg)\n57\n").warnings[0]
+
+
+def test_public_series(public_data):
+    pendulum = read_table(public_data / "pendulum" / "*.csv", join=True)
+    assert pendulum.names == ["theta", "omega"]
+    assert pendulum.trajectories[0][0].tolist() == [1.52316373, 1.84825406]
+    pelts = read_table(public_data / "lynx_hare")
+    assert (pelts.time_name, pelts.names) == ("Year", ["Lynx", "Hare"])
+    assert pelts.times[0].tolist() == list(range(1900, 1921))

@@ -1,0 +1,165 @@
+"""Text and spreadsheets as people save them."""
+
+import numpy as np
+import openpyxl
+import pytest
+
+from koopdict.data.tables import read_table
+from koopdict.errors import InputError
+
+CLEAN = "t,theta,omega\n0,1.5,-2\n0.5,1234.25,3\n1,0.125,4\n"
+STATES = [[1.5, -2], [1234.25, 3], [0.125, 4]]
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def headed(header):
+    return CLEAN.replace("t,theta,omega", header)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        file = tmp_path / "run.csv"
+        file.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_table(file, **options)
+
+    return read
+
+
+SAME = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "code page in a unit": headed("t,theta (°),omega [1/s]").encode("cp1252"),
+    "carriage returns": CLEAN.replace("\n", "\r"),
+    "decimal commas": GERMAN,
+    "decimal commas between blanks": GERMAN.replace(";", " "),
+    "thousands points": GERMAN.replace("1234", "1.234"),
+    "thousands commas": CLEAN.replace("1234.25", '"1,234.25"'),
+    "typographic minus": CLEAN.replace("-", "−"),
+    "Fortran exponent": CLEAN.replace("0.125", "1.25D-01"),
+    "spaces": CLEAN.replace(",", " , "),
+    "blanks with units": CLEAN.replace(",", "  ").replace("theta", "theta (rad)"),
+    "title and details": "Swing 3\nRate,1000\n\n" + CLEAN,
+    "padded title": "Swing,,\n" + CLEAN,
+    "comments": "# a, b, c\n" + CLEAN + "# end\n",
+    "names in a comment": "# " + CLEAN.replace(",", " "),
+    "row of units": headed("t,theta,omega\ns,rad,rad/s"),
+    "row of dashes": headed("t,theta,omega\n-,-,-"),
+    "line break in a name": headed('t,"theta\n(rad)",omega'),
+    "empty rows": CLEAN.replace("\n", "\n,,\n\n"),
+    "trailing delimiters": CLEAN.replace("\n", ",\n"),
+    "pandas index": ",t,theta,omega\n0,0,1.5,-2\n1,0.5,1234.25,3\n2,1,0.125,4\n",
+    "remarks": 't,theta,omega,remark\n0,1.5,-2\n0.5,1234.25,3,"run 2, late"\n1,0.125,4\n',
+    "COLVAR": "#! FIELDS time theta omega\n#! SET min_theta -pi\n 0 1.5 -2\n"
+    "#! FIELDS time theta omega\n 0.5 1234.25 3\n 1 0.125 4\n",
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_every_form_gives_the_clean_result(read, form):
+    series = read(SAME[form])
+    assert series.names == ["theta", "omega"]
+    assert series.trajectories[0].tolist() == STATES
+    assert series.times[0].tolist() == [0, 0.5, 1]
+    assert not series.warnings
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no rows of numbers"),
+        ("t,x\n", "no rows of numbers"),
+        (bytes(range(256)) * 4, "not text"),
+        ("# c\n\n" + CLEAN.replace("1234.25", ""), "row 5, column theta: the value is missing"),
+        (CLEAN.replace("1.5", "oops"), "row 2, column theta: 'oops'"),
+        (CLEAN.replace("0.125", "inf"), "row 4, column theta: 'inf'"),
+        (CLEAN.replace("0.5", "#N/A"), "row 3, column t: '#N/A'"),
+        (CLEAN.replace("0.125", "0.1\x0025"), "row 4, column theta"),
+        (CLEAN.replace("0,1.5,-2", "NA,NA,NA"), "row 2, column t"),
+        (CLEAN + CLEAN, "row 5, column t: 't'"),
+        (CLEAN + "2,1,1,1\n", "row 5 has 4 cells"),
+        ("a b c\n1 2 3\n4 6\n7 8 9\n", "row 3 has 2 cells"),
+        ("site,x\nA,1\nB,2\nTotal,3\n", "row 4 sums up"),
+        ("x;y\n0,5;1\n0.5;2\n", "mixes decimal marks"),
+        ("#! FIELDS time a\n0 1\n#! FIELDS time b\n1 2\n", "row 3: the FIELDS change"),
+    ],
+)
+def test_damage_is_named_by_file_and_row(read, content, message):
+    with pytest.raises(InputError, match=rf"run\.csv.*{message}"):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "option", "value", "names", "first_row"),
+    [
+        ("x;y\n1,234;5\n2,345;6\n", "decimal", "comma", ["x", "y"], [1.234, 5]),
+        ("x;y\n1,234;5\n2,345;6\n", "decimal", ".", ["x", "y"], [1234, 5]),
+        ("x;y\n1.234;5\n2.345;6\n", "decimal", ",", ["x", "y"], [1234, 5]),
+        ("x\n1,5\n2,5\n", "decimal", "comma", ["x"], [1.5]),
+        ("угол,y\n1,5\n2,6\n".encode("cp1251"), "encoding", "cp1251", ["угол", "y"], [1, 5]),
+        ("t,1,2\n0,5,6\n1,7,8\n", "header", 1, ["x1", "x2"], [5, 6]),
+        ("My run\n3,5\n1,7\n", "header", 0, ["x1", "x2"], [3, 5]),
+    ],
+)
+def test_an_ambiguity_names_the_option_that_settles_it(
+    read, content, option, value, names, first_row
+):
+    with pytest.raises(InputError, match=rf"data\.{option}="):
+        read(content)
+    series = read(content, **{option: value})
+    assert (series.names, series.trajectories[0][0].tolist()) == (names, first_row)
+
+
+def test_a_late_comma_is_not_taken_for_thousands(read):
+    with pytest.raises(InputError, match=r"row 2002.*data\.decimal"):
+        read("x;y\n" + "1;2\n" * 2000 + "1,234;2\n")
+
+
+def test_names_that_look_like_units_are_names(read):
+    assert read("Neuron,,\nV,m,h\n1,2,3\n4,5,6\n").names == ["V", "m", "h"]
+
+
+def test_a_first_row_that_may_number_the_columns_is_a_doubt(read):
+    assert "data.header=1" in read("0,1\n0.5,0.25\n0.1,0.2\n").warnings[0]
+    assert read(",0,1\n0,0.5,0.25\n1,0.1,0.2\n").trajectories[0].tolist() == [
+        [0.5, 0.25],
+        [0.1, 0.2],
+    ]
+
+
+def test_a_single_column_without_a_header(read):
+    values = np.random.default_rng(0).normal(size=50).tolist()
+    (run,) = read("\n".join(map(repr, values))).trajectories
+    assert np.allclose(run[:, 0], values, rtol=1e-12, atol=0)
+
+
+def test_spreadsheets(tmp_path):
+    book, file = openpyxl.Workbook(), tmp_path / "book.xlsx"
+    book.active.append(["Read me"])
+    sheets = {
+        "Swing": [["Title"], [], ["t", "theta\n(rad)"], [0, 1.523], [0.5, "2,5"]],
+        "Gap": [[], ["x", "y"], [1, 2], [None, 3], [4, 5]],
+        "Text": [["x"], ["1.200"], [15]],
+    }
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(file)
+    series = read_table(file)
+    assert (series.names, series.trajectories[0].tolist()) == (["theta"], [[1.523], [2.5]])
+    assert "data.key" in series.warnings[0]
+    with pytest.raises(InputError, match=r"sheet Gap\), row 4, column x"):
+        read_table(file, key="gap")
+    with pytest.raises(InputError, match=r"1\.200.*data\.decimal"):
+        read_table(file, key="Text")
+
+
+def test_nist_files(public_data):
+    for file in (public_data / "nist").glob("*.dat"):
+        series = read_table(file, targets=["y"])
+        y, x = np.loadtxt(file, skiprows=60).T
+        assert (series.names, series.target_names, series.warnings) == (["x"], ["y"], [])
+        assert np.array_equal(series.trajectories[0][:, 0], x)
+        assert np.array_equal(series.targets[0][:, 0], y)
