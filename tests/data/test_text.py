@@ -51,7 +51,7 @@ SAME = {
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "pandas index": ",t,theta,omega\n0,0,1.5,-2\n1,0.5,1234.25,3\n2,1,0.125,4\n",
     "remarks": 't,theta,omega,remark\n0,1.5,-2\n0.5,1234.25,3,"run 2, late"\n1,0.125,4\n',
-    "COLVAR": "#! FIELDS time theta omega\n#! SET min_theta -pi\n 0 1.5 -2\n"
+    "COLVAR": "#!\u00a0FIELDS time theta omega\n#! SET min_theta -pi\n 0 1.5 -2\n"
     "#! FIELDS time theta omega\n 0.5 1234.25 3\n 1 0.125 4\n",
 }
 

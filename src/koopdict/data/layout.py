@@ -81,7 +81,7 @@ def find_layout(
     texts = lines | comments
     named = {n: names for n in candidates if (names := _names(texts.get(n, ""), delimiter, width))}
     if candidates and candidates[-1] in named:
-        _take_names(layout, named, file)
+        _take_names(layout, named, file, commented=not above)
     elif header or (above and header is None):
         problem = f"{file}: row {candidates[-1]} does not name the {width} columns below it."
         if header or delimiter != BLANKS:
@@ -98,7 +98,9 @@ def find_layout(
     return layout
 
 
-def _take_names(layout: Layout, named: dict[int, list[str]], file: str | Path) -> None:
+def _take_names(
+    layout: Layout, named: dict[int, list[str]], file: str | Path, commented: bool
+) -> None:
     """Take the lower of two rows of names, unless it gives the units of the upper."""
     row = max(named)
     if row - 1 in named and sum(map(bool, named[row - 1])) >= sum(map(bool, named[row])):
@@ -111,7 +113,7 @@ def _take_names(layout: Layout, named: dict[int, list[str]], file: str | Path) -
                 f"{row - 1}, set data.header={row - 1}."
             )
     layout.labels = named[row]
-    if (row, layout.first_row) != (1, 2):
+    if commented or (row, layout.first_row) != (1, 2):
         layout.notes.append(f"{file}: names from row {row}, data from row {layout.first_row}.")
 
 

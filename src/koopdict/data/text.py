@@ -109,7 +109,7 @@ def _parse(
     lines, comments = _lines(text)
     opening = dict(islice(lines.items(), OPENING_ROWS))
     delimiter = delimiter or find_delimiter(opening, decimal)
-    fields = {n: line.split()[1:] for n, line in comments.items() if re.match(r"FIELDS\s", line)}
+    fields = {n: line.split()[1:] for n, line in comments.items() if line.split()[:1] == ["FIELDS"]}
     if fields:  # PLUMED writes its header again at every restart
         header, names = next(iter(fields.items()))
         comments[header] = " ".join(names)
