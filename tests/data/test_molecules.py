@@ -113,6 +113,17 @@ def test_each_pair_of_chains_is_at_its_nearest_image(save):
     np.testing.assert_allclose(series.trajectories[0], expected, atol=1e-5)
 
 
+def test_chains_are_found_where_the_file_records_none(save):
+    file, _ = save(in_box(peptide("ALA ALA", "GLY"), (4, 4, 4)), "run.gro")
+    assert read_molecule(file).names == ["A_ALA1_B_GLY1", "A_ALA2_B_GLY1"]
+
+
+def test_a_placeholder_box_is_ignored(save):
+    frames = in_box(peptide(TEN), (0.1, 0.1, 0.1))
+    series = read_molecule(*save(frames))
+    np.testing.assert_allclose(series.trajectories[0], mdtraj_contacts(frames), atol=1e-5)
+
+
 def test_a_selection_keeps_the_separation_in_the_chain(save):
     frames = peptide(TEN)
     series = read_molecule(*save(frames), selection="name CA and resSeq 1 2 9")
@@ -183,9 +194,10 @@ def test_nan_coordinates_are_named(save):
         read_molecule(*save(frames))
 
 
-def test_a_wrong_atom_count_is_named(save):
-    with pytest.raises(InputError, match="40 atoms, but the topology has 16"):
-        read_molecule(save(peptide(TEN))[0], save(peptide("ALA " * 4), "other.dcd")[1])
+@pytest.mark.parametrize("name", ["run.dcd", "run.xtc", "run.pdb"])
+def test_a_wrong_atom_count_is_named(save, name):
+    with pytest.raises(InputError, match="atoms, but the topology has 16"):
+        read_molecule(save(peptide(TEN), name)[0], save(peptide("ALA " * 4), "other.dcd")[1])
 
 
 @pytest.mark.parametrize(

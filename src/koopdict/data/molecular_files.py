@@ -39,7 +39,7 @@ def read_chunks(file: Path, topology: md.Topology) -> Iterator[md.Trajectory]:
     chunks, count = _chunks(file, topology), 0
     while (chunk := _next_chunk(chunks, file, topology)) is not None:
         if chunk.n_atoms != topology.n_atoms:
-            raise _wrong_atom_count(file, chunk.n_atoms, topology)
+            raise _wrong_atom_count(file, str(chunk.n_atoms), topology)
         if not (finite := np.isfinite(chunk.xyz).all(axis=(1, 2))).all():
             raise InputError(
                 f"Frame {count + finite.argmin() + 1} of {file} has NaN or infinite coordinates, "
@@ -105,14 +105,20 @@ def _next_chunk(
         raise InputError(f"Reading {file} needs another package.\n{str(error).strip()}") from error
     except Exception as error:  # mdtraj's parsers raise anything from AssertionError to TypeError
         if shape := re.search(r"xyz must be shape .* supplied +\(\d+, (\d+), 3\)", str(error)):
-            raise _wrong_atom_count(file, int(shape[1]), topology) from error
+            raise _wrong_atom_count(file, shape[1], topology) from error
+        if "same atoms" in str(error):
+            raise _wrong_atom_count(file, "another number of", topology) from error
+        if "no loader" in str(error):
+            raise InputError(
+                f"{file} is in no format that mdtraj reads, such as .dcd or .xtc. Check data.path."
+            ) from error
         raise InputError(
             f"{file} is empty, damaged or not a trajectory (mdtraj says: {error!r}). "
             "Copy it again, or leave it out of data.path."
         ) from error
 
 
-def _wrong_atom_count(file: Path, count: int, topology: md.Topology) -> InputError:
+def _wrong_atom_count(file: Path, count: str, topology: md.Topology) -> InputError:
     return InputError(
         f"{file} has {count} atoms, but the topology has {topology.n_atoms}. Set data.topology= to "
         "a file with exactly the atoms that were saved; one of the two may lack water or hydrogens."

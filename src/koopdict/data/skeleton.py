@@ -97,10 +97,13 @@ class Skeleton:
 
 def box_vectors(frames: md.Trajectory) -> np.ndarray | None:
     """(frames, 3, 3) with the vectors in rows, or None where there is no real box."""
-    if frames.unitcell_lengths is None or not frames.unitcell_angles.all():
+    lengths, angles = frames.unitcell_lengths, frames.unitcell_angles
+    if lengths is None or not (angles.all() and (lengths.prod(axis=1) > SMALLEST_BOX).all()):
         return None
-    real = (frames.unitcell_lengths.prod(axis=1) > SMALLEST_BOX).all()
-    return frames.unitcell_vectors if real else None
+    # mdtraj checks each frame's angles in a slow loop, so it gets each shape of box only once.
+    shapes, shape_of = np.unique(angles, axis=0, return_inverse=True)
+    directions = md.utils.lengths_and_angles_to_box_vectors(*np.ones_like(shapes.T), *shapes.T)
+    return np.stack(directions, axis=1)[shape_of.ravel()] * lengths[:, :, None]
 
 
 def anchor_atom(residue: Residue) -> int:
