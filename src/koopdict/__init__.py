@@ -1,1 +1,39 @@
 """Learn a dynamical system from data, together with its dictionary."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from koopdict.dictionaries import Coordinates, Fourier, Gaussians, Kernel, Monomials, Terms
+    from koopdict.errors import InputError, KoopdictWarning
+    from koopdict.estimators import EDMD, PDEFind, SINDy, load
+    from koopdict.solvers.solver import Solver
+
+__all__ = [
+    "EDMD",
+    "Coordinates",
+    "Fourier",
+    "Gaussians",
+    "InputError",
+    "Kernel",
+    "KoopdictWarning",
+    "Monomials",
+    "PDEFind",
+    "SINDy",
+    "Solver",
+    "Terms",
+    "load",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `--help` does not wait for torch."""
+    if name in __all__:
+        for home in ("errors", "dictionaries", "solvers.solver", "estimators"):
+            if found := getattr(import_module(f"koopdict.{home}"), name, None):
+                return found
+    raise AttributeError(f"module 'koopdict' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,19 @@
+"""Dictionaries: nn.Modules that map samples to ψ(x, w) and name each function."""
+
+from koopdict.dictionaries.base import Dictionary, Sum, as_dictionary
+from koopdict.dictionaries.fourier import Fourier
+from koopdict.dictionaries.gaussians import Gaussians, Kernel
+from koopdict.dictionaries.polynomials import Coordinates, Monomials
+from koopdict.dictionaries.terms import Terms
+
+__all__ = [
+    "Coordinates",
+    "Dictionary",
+    "Fourier",
+    "Gaussians",
+    "Kernel",
+    "Monomials",
+    "Sum",
+    "Terms",
+    "as_dictionary",
+]

@@ -1,0 +1,40 @@
+"""A dictionary as EDMD uses it: after the constant function, and of order one."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from koopdict.dictionaries.base import Dictionary, Standardiser
+from koopdict.dictionaries.gaussians import Gaussians
+from koopdict.numerics.moments import Exponentials, Lifted
+
+
+class Features(nn.Module):
+    """Maps (samples, variables) to (samples, 1 + functions), with the constant first.
+
+    The span is the dictionary's own. The common scale lets one ridge and one rank cut-off serve
+    all units.
+    """
+
+    def __init__(self, dictionary: Dictionary) -> None:
+        super().__init__()
+        self.dictionary = dictionary
+        self.size = 1 + len(dictionary.names())
+        self.standardise = Standardiser(self.size - 1)
+
+    @torch.no_grad()
+    def start(self, sample: Tensor) -> None:
+        """Measure the functions on a (samples, variables) sample."""
+        self.standardise.start(self.dictionary(sample), exempt=self.dictionary.bounded())
+
+    def forward(self, x: Tensor) -> Tensor:
+        values = self.standardise(self.dictionary(x)).T
+        return torch.cat([torch.ones_like(values[:1]), values]).T
+
+    def evaluator(self) -> Lifted | Exponentials:
+        """Choose how chunks of pairs are evaluated and differentiated at the present w."""
+        if not isinstance(self.dictionary, Gaussians):
+            return Lifted(self, self.size, self.dictionary.learned())
+        weights = nn.functional.pad(self.dictionary.exponent_weights(), (0, 0, 1, 0))  # exp(0) = 1
+        return Exponentials(self.dictionary.lift, weights)

@@ -1,0 +1,136 @@
+"""Formulas as trees. The text is parsed against a list of operations and never run as code."""
+
+from __future__ import annotations
+
+import ast
+import math
+import operator
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from koopdict.errors import InputError
+
+MAX_LENGTH = 2000
+MAX_DEPTH = 100
+FUNCTIONS = "sin cos tan asin acos atan sinh cosh tanh exp log sqrt abs sign".split()  # noqa: SIM905
+_ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
+_SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "neg": operator.neg,
+}
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+
+# What a number and each function mean; the same tree then yields tensors, arrays or symbols.
+Algebra = Mapping[str, Callable[..., Any]]
+NUMPY: Algebra = {name: getattr(np, name) for name in FUNCTIONS} | {"number": np.float64}
+TORCH: Algebra = {name: getattr(torch, name) for name in FUNCTIONS} | {
+    "number": lambda value: torch.tensor(value, dtype=torch.float64)
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """An operation on its operands, or a leaf: a "name" or a "number" with its value."""
+
+    operation: str
+    operands: tuple[Node, ...] = ()
+    value: Any = None
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The names below this node, in order of first use."""
+        below = (name for operand in self.operands for name in operand.names)
+        return (self.value,) if self.operation == "name" else tuple(dict.fromkeys(below))
+
+    def evaluate(self, values: Mapping[str, Any], algebra: Algebra = TORCH) -> Any:
+        """Compute the formula from the values of its names, which broadcast together."""
+        if self.operation == "name":
+            return values[self.value]
+        if self.operation == "number":
+            return algebra["number"](self.value)
+        operands = [operand.evaluate(values, algebra) for operand in self.operands]
+        if self.operation == "^" and self.operands[1].operation == "number":
+            operands[1] = self.operands[1].value  # a plain exponent is many times faster
+        return (_OPERATORS.get(self.operation) or algebra[self.operation])(*operands)
+
+
+def parse(text: str) -> Node:
+    """Read a formula. Every name but the functions and `pi` is an ordinary name."""
+    shown = repr(text if len(text) <= 60 else text[:57] + "...")
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"The term {shown} is longer than {MAX_LENGTH} characters. Split it.")
+    names = list(dict.fromkeys(_NAME.findall(text)))
+    # Placeholders hide from Python's parser the names that it reserves, such as lambda.
+    source = _NAME.sub(lambda match: f"_{names.index(match[0])}", text).replace("^", "**")
+    try:
+        if "#" in source:
+            raise SyntaxError
+        tree = ast.parse(source.strip(), mode="eval").body
+        return _convert(tree, {f"_{index}": name for index, name in enumerate(names)}, 0)
+    except (RecursionError, MemoryError):
+        cause = f"it nests more than {MAX_DEPTH} operations. Split it"
+    except InputError as error:
+        cause = str(error)
+    except (SyntaxError, ValueError, KeyError, OverflowError):
+        cause = (
+            "use numbers, names, + - * / ^, matching round brackets and functions of one "
+            "argument, and write every product with *"
+        )
+    raise InputError(f"Cannot read the term {shown}: {cause}.")
+
+
+def _convert(node: ast.expr, names: dict[str, str], depth: int) -> Node:
+    def build(operation: str, *operands: ast.expr) -> Node:
+        built = Node(operation, tuple(_convert(each, names, depth + 1) for each in operands))
+        with np.errstate(all="ignore"):
+            if not built.names and not np.isfinite(built.evaluate({}, NUMPY)):
+                raise InputError("a constant in it is not a finite number")
+        return built
+
+    if depth > MAX_DEPTH:
+        raise RecursionError
+    match node:
+        case ast.Constant(value=int(value) | float(value)) if math.isfinite(value):
+            return Node("number", value=value if abs(value) < 2**53 else float(value))
+        case ast.Name(id=key) if names[key] == "pi":
+            return Node("number", value=math.pi)
+        case ast.Name(id=key):
+            return Node("name", value=names[key])
+        case ast.UnaryOp(op=ast.USub()):
+            return build("neg", node.operand)
+        case ast.UnaryOp(op=ast.UAdd()):
+            return _convert(node.operand, names, depth + 1)
+        case ast.BinOp():
+            return build(_SIGNS[type(node.op)], node.left, node.right)
+        case ast.Call(func=ast.Name(id=key), args=[argument], keywords=[]):
+            function = _ALIASES.get(names[key], names[key])
+            if function not in FUNCTIONS:
+                raise InputError(
+                    f"{function} is not a function. Choose from {', '.join(FUNCTIONS)}, "
+                    f"or write {function}*(...) for a product"
+                )
+            return build(function, argument)
+    raise SyntaxError
+
+
+def substitute(text: str, values: Mapping[str, str]) -> str:
+    """Replace names in a formula by the text of numbers, bracketed where a sign needs it."""
+
+    def replace(match: re.Match[str]) -> str:
+        number = values.get(match[0], match[0])
+        before, after = text[: match.start()].rstrip(), text[match.end() :].lstrip()
+        stands_free = before.endswith("(") and not after.startswith(("^", "**"))
+        return f"({number})" if number.startswith("-") and not stands_free else number
+
+    return _NAME.sub(replace, text)

@@ -1,0 +1,196 @@
+"""Gaussians with learned centres and bandwidths, and the kernel dictionary made of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from koopdict.dictionaries.base import Dictionary, Standardiser, check_size
+from koopdict.errors import InputError
+from koopdict.numerics.clusters import k_means
+from koopdict.numerics.moments import LOWEST_EXPONENT
+
+# A bandwidth keeps this share of its start, so that no Gaussian shrinks onto single samples.
+NARROWEST = 0.25
+# A Gaussian that is nowhere on the sample above this gets no useful gradient.
+FAINTEST = 1e-4
+
+
+class Gaussians(Dictionary):
+    """`n` functions exp(−|x − c|² / 2σ²), or exp((cos(x − c) − 1) / σ²) along angles.
+
+    Args:
+        n: how many.
+        centres: (n, variables) starting centres. By default they are spread over the data.
+        bandwidth: the starting σ in the data's units. By default, the spacing of the centres.
+        per_axis: whether each axis has its own σ. By default, with more than two variables.
+        periodic: which variables are angles in radians: all, none, or a flag for each.
+        trainable: False keeps the Gaussians where they start.
+    """
+
+    start_widths: Tensor
+
+    def __init__(
+        self,
+        n: int = 25,
+        centres: ArrayLike | None = None,
+        bandwidth: float | None = None,
+        per_axis: bool | None = None,
+        periodic: bool | Sequence[bool] | None = None,
+        trainable: bool = True,
+    ) -> None:
+        super().__init__()
+        check_size(n, "The number of Gaussians, n,")
+        if bandwidth is not None and not 0 < bandwidth < math.inf:
+            raise InputError(f"bandwidth must be positive, not {bandwidth}.")
+        self.n, self.centres, self.bandwidth = n, centres, bandwidth
+        self.per_axis, self.periodic, self.trainable = per_axis, periodic, trainable
+
+    def allocate(self) -> None:
+        d = len(self.variables)
+        if self.periodic is not None:
+            if np.size(self.periodic) not in (1, d):
+                raise InputError(f"periodic must be one flag, or one for each of {d} variables.")
+            self.angles = np.broadcast_to(self.periodic, d).astype(bool).tolist()
+        self.standardise = Standardiser(d)
+        zeros = torch.zeros(self.n, d, dtype=torch.float64)
+        self.positions = nn.Parameter(zeros, self.trainable)
+        self.log_growth = nn.Parameter(zeros.new_zeros(self._width_shape()), self.trainable)
+        self.register_buffer("start_widths", torch.ones_like(zeros))
+
+    def _width_shape(self) -> tuple[int, int]:
+        d = len(self.variables)
+        return self.n, d if (d > 2 if self.per_axis is None else self.per_axis) else 1
+
+    @torch.no_grad()
+    def start(self, sample: Tensor, rng: np.random.Generator) -> None:
+        self.standardise.start(sample, exempt=self.angles)
+        if self.centres is None:
+            self.positions.copy_(self._spread_over(self.standardise(sample), rng))
+        else:
+            centres = torch.tensor(np.array(self.centres, dtype=float))
+            if centres.numel() != self.positions.numel() or len(centres) != self.n:
+                raise InputError(
+                    f"centres must have shape (n, variables) = {tuple(self.positions.shape)}, "
+                    f"not {tuple(centres.shape)}. Set n to the number of centres."
+                )
+            self.positions.copy_(self.standardise(centres.reshape(self.n, -1)))
+        if self.bandwidth is None:
+            self.start_widths.copy_(self._spacing())
+        else:
+            self.start_widths.copy_(self.bandwidth / self.standardise.scale)
+
+    def _embed(self, z: Tensor) -> Tensor:
+        """Put angles on their circle, where distances are Euclidean: (points, ≥ variables)."""
+        return torch.cat([z.where(~torch.tensor(self.angles), z.cos()), z[:, self.angles].sin()], 1)
+
+    def _spread_over(self, z: Tensor, rng: np.random.Generator) -> Tensor:
+        means = torch.from_numpy(k_means(self._embed(z).numpy(), self.n, rng))
+        positions, sines = means[:, : z.shape[1]].clone(), means[:, z.shape[1] :]
+        positions[:, self.angles] = torch.atan2(sines, positions[:, self.angles])
+        return positions
+
+    def _spacing(self) -> Tensor:
+        """Give each Gaussian a width at which it overlaps its neighbours: (n, 1)."""
+        points = self._embed(self.positions)
+        distances = torch.cdist(points, points).sort(dim=1).values
+        spacing = distances[:, 1:4].mean(1, keepdim=True).nan_to_num(1.0)
+        return spacing.clamp(0.05, 2 * math.sqrt(points.shape[1]))
+
+    @property
+    def widths(self) -> Tensor:
+        """(n, variables) bandwidths in standardised units."""
+        growth = self.log_growth.clamp_max(20).exp()
+        return self.start_widths * (NARROWEST + (1 - NARROWEST) * growth)
+
+    def lift(self, x: Tensor) -> Tensor:
+        """Map (..., variables, samples) to (z², z, 1): (..., 2 variables + 1, samples).
+
+        The exponent is linear in these. For an angle they are (cos, sin, 1).
+        """
+        z = (x - self.standardise.shift[:, None]) / self.standardise.scale[:, None]
+        even = z.square()
+        if any(self.angles):
+            angles = z[..., self.angles, :]
+            even[..., self.angles, :], z[..., self.angles, :] = angles.cos(), angles.sin()
+        return torch.cat([even, z, torch.ones_like(z[..., :1, :])], dim=-2)
+
+    def exponent_weights(self) -> Tensor:
+        """Give the (n, 2 variables + 1) matrix that takes `lift` to the exponents."""
+        c, precision = self.positions, self.widths.pow(-2)
+        even, odd, constant = torch.full_like(c, -0.5), c.clone(), -0.5 * c.square()
+        if any(self.angles):
+            angles = c[:, self.angles]
+            even[:, self.angles], odd[:, self.angles] = angles.cos(), angles.sin()
+            constant[:, self.angles] = -1
+        offset = (constant * precision).sum(1, keepdim=True)
+        return torch.cat([even * precision, odd * precision, offset], dim=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.lift(x.T).T @ self.exponent_weights().T).clamp_min(LOWEST_EXPONENT).exp()
+
+    @torch.no_grad()
+    def revive(self, sample: Tensor) -> int:
+        if not self.positions.requires_grad:
+            return 0
+        lost = (self(sample).amax(0) < FAINTEST).nonzero().flatten().tolist()
+        for index in lost:
+            # The least covered tenth of the data is a real gap; the very last point, an outlier.
+            gap = self(sample).sum(1).argsort(stable=True)[len(sample) // 10]
+            self.positions[index] = self.standardise(sample[gap])
+            self.log_growth[index] = 0
+            self.start_widths[index] = self.start_widths[index].clamp(0.1, 1.0)
+        return len(lost)
+
+    def names(self) -> list[str]:
+        places = (", ".join(f"{c:.3g}" for c in centre) for centre in self._centres().tolist())
+        return [f"gaussian{number}({place})" for number, place in enumerate(places, 1)]
+
+    def bounded(self) -> list[bool]:
+        return [True] * self.n
+
+    def _centres(self) -> Tensor:
+        centres = (self.positions * self.standardise.scale + self.standardise.shift).detach()
+        centres[:, self.angles] = (centres[:, self.angles] + math.pi) % math.tau - math.pi
+        return centres
+
+    def describe(self) -> dict[str, Any]:
+        bandwidths = self.widths * self.standardise.scale
+        return {"centres": self._centres().tolist(), "bandwidths": bandwidths.tolist()}
+
+
+class Kernel(Gaussians):
+    """Kernel EDMD: a Gaussian kernel with a learned length scale for each input.
+
+    The kernel is taken at `n` fixed Nyström centres. An input that does not matter gets a length
+    scale far above its spread, and so a `relevance` near 0.
+    """
+
+    def __init__(
+        self, n: int = 50, periodic: bool | Sequence[bool] | None = None, trainable: bool = True
+    ) -> None:
+        super().__init__(n, periodic=periodic, trainable=trainable)
+
+    def allocate(self) -> None:
+        super().allocate()
+        self.positions.requires_grad_(False)
+
+    def _width_shape(self) -> tuple[int, int]:
+        return 1, len(self.variables)
+
+    def _spacing(self) -> Tensor:
+        return super()._spacing().mean()
+
+    def describe(self) -> dict[str, Any]:
+        widths = self.widths[0]
+        return {
+            "centres": self._centres().tolist(),
+            "length_scales": dict(zip(self.variables, (widths * self.standardise.scale).tolist())),
+            "relevance": dict(zip(self.variables, (widths.min() / widths).tolist())),
+        }

@@ -1,0 +1,145 @@
+"""What SINDy and PDEFind share: search, train, select, and describe."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.utils.validation import check_is_fitted
+
+from koopdict.data.regression import Regression
+from koopdict.dictionaries import Dictionary, Terms
+from koopdict.errors import InputError
+from koopdict.estimators.base import Estimator
+from koopdict.models.equations import Equations
+from koopdict.models.inference import infer
+from koopdict.numerics.least_squares import lasso
+from koopdict.solvers.projection import Projection
+from koopdict.solvers.search import Search, prefer_positive
+from koopdict.solvers.selection import Selection
+from koopdict.training.objectives import Residual
+from koopdict.training.progress import Progress
+from koopdict.training.runtime import Runtime
+
+MAX_DENSE_NUMBERS = 2**28  # points × terms: 2 GiB, of which a fit holds a few copies
+
+
+class Discovery(Estimator):
+    """An estimator whose model is a set of equations."""
+
+    model_: Equations
+    sparse: bool
+    search: bool | None
+    criterion: str
+
+    def equations(self, digits: int = 5) -> list[str]:
+        """Write the equations, with `digits` significant digits."""
+        check_is_fitted(self)
+        return self.model_.strings(digits)
+
+    def sympy(self) -> dict[str, Any]:
+        """Give each right-hand side as a SymPy expression, by state, field or target."""
+        check_is_fitted(self)
+        return self.model_.sympy()
+
+    def latex(self, digits: int = 5) -> list[str]:
+        """Write the equations in LaTeX."""
+        check_is_fitted(self)
+        return self.model_.latex(digits)
+
+    @property
+    def coefficients_(self) -> dict[str, dict[str, float]]:
+        """By state, field or target, then by term; dropped terms are left out."""
+        return self.summary()["coefficients"]
+
+    @property
+    def parameters_(self) -> dict[str, float]:
+        """The parameters of the terms that were kept."""
+        return self.summary()["parameters"]
+
+    def _discover(
+        self,
+        model: Equations,
+        rows: Regression,
+        runtime: Runtime,
+        rng: np.random.Generator,
+    ) -> tuple[Progress, dict[str, Any]]:
+        """Fill in the model's w and coefficients."""
+        dictionary, solver = model.dictionary, self._solver
+        is_terms = isinstance(dictionary, Terms)
+        allowed = np.ones((len(dictionary.names()), len(model.names)), dtype=bool)
+        if isinstance(dictionary, Terms):
+            allowed = dictionary.allowed(model.names)
+        training, held_out = rows.split(self.validation_fraction)
+        if len(training) <= allowed.sum(0).max():
+            raise InputError(
+                f"{len(training)} usable samples are too few for {allowed.sum(0).max()} terms in "
+                "one equation. Give more samples (as rows), or fewer terms."
+            )
+        dictionary.start(rows.sample(200_000), rng)
+        dictionary.check_finite(rows.points)
+        search = None
+        searching = solver.exact if self.search is None else self.search
+        if searching and self._steps and is_terms and dictionary.learned():
+            search = Search(dictionary, training, rng)  # type: ignore[arg-type]
+            search.run(allowed)
+        projection = Projection(dictionary, training)
+        progress = self._train(Residual(projection, allowed, solver), training, held_out, runtime)
+
+        support, weights = allowed, 1 / projection.energy
+        if self.sparse and not solver.l1:
+            steps = 0 if progress.status == "interrupted" or not is_terms else self._steps
+            selection = Selection(projection, allowed, self.criterion, search)
+            support, weights = selection.run(steps), selection.weights
+            if steps:
+                settled = projection.refit(support, weights, steps, 1e-12)[1]
+                progress.status = "converged" if settled else "step limit"
+        if search:
+            prefer_positive(projection, support, weights)
+        model.coefficients = _coefficients(projection, support, solver.l1)
+        held_out_score = None if held_out is None else r_squared(model, held_out)
+        if held_out is not None:
+            projection = Projection(dictionary, rows)
+            model.coefficients = _coefficients(projection, support, solver.l1)
+        self.model_ = model
+        summary = infer(model, projection, allowed, weights)
+        if held_out_score is not None:
+            summary["score"] = held_out_score
+        named = ", ".join(model.parameters)
+        notes = [f"Taken as parameters: {named}."] if named else []
+        return progress, summary | {"held_out_score": held_out_score, "notes": notes}
+
+
+def check_memory(points: int, dictionary: Dictionary) -> None:
+    """Refuse a fit whose table of terms would not fit in memory."""
+    numbers = points * (len(dictionary.names()) + int(dictionary.dependence().sum()))
+    if numbers > MAX_DENSE_NUMBERS:
+        raise InputError(
+            f"The terms and their slopes at {points:,} points take {numbers / 2**27:.1f} GiB, and the "
+            f"limit is {MAX_DENSE_NUMBERS // 2**27} GiB. Use fewer terms, or every "
+            f"{math.ceil(numbers / MAX_DENSE_NUMBERS)}th sample."
+        )
+
+
+def _coefficients(projection: Projection, support: np.ndarray, l1: float) -> np.ndarray:
+    """Solve for (terms, equations) exactly, by least squares or the lasso."""
+    columns = projection.finite_columns(support)
+    solved = np.column_stack([columns.fit(e, kept)[0] for e, kept in enumerate(support.T)])
+    for equation, kept in enumerate(support.T if l1 else []):
+        sizes = np.linalg.norm(columns.terms[:, kept], axis=0).clip(1e-300)
+        scale, terms = math.sqrt(projection.energy[equation]), columns.terms[:, kept] / sizes
+        moments = terms.T @ terms, terms.T @ columns.targets[:, [equation]] / scale
+        shrunk = lasso(torch.from_numpy(moments[0]), torch.from_numpy(moments[1]), l1)
+        solved[kept, equation] = shrunk[:, 0].numpy() * scale / sizes
+    return solved
+
+
+def r_squared(model: Equations, rows: Regression) -> float:
+    variables = dict(zip(model.dictionary.variables, rows.points.numpy().T))
+    fitted = rows.integrate(torch.from_numpy(model.evaluate(variables)))
+    spread = rows.targets.var(0, correction=0).clamp_min(
+        1e-6 * rows.targets.square().mean(0) + 1e-300
+    )
+    return (1 - (rows.targets - fitted).square().mean(0) / spread).mean().item()

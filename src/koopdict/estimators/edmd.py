@@ -1,0 +1,239 @@
+"""The estimator of Koopman operators."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+from torch import nn
+
+from koopdict.data.pairs import Pairs, held_out_blocks
+from koopdict.data.records import Series
+from koopdict.dictionaries import Gaussians, as_dictionary
+from koopdict.dictionaries.base import check_size
+from koopdict.dictionaries.features import Features
+from koopdict.errors import InputError
+from koopdict.estimators.base import Estimator
+from koopdict.estimators.inputs import as_tables, check_rows, is_many, numbered
+from koopdict.models import states
+from koopdict.models.evidence import Probe, assess, spectrum_warnings
+from koopdict.models.lags import chapman_kolmogorov, implied_timescales
+from koopdict.models.spectrum import Spectrum, timescales
+from koopdict.solvers.solver import Solver
+from koopdict.training.objectives import Vamp
+from koopdict.training.progress import Progress
+from koopdict.training.runtime import Runtime
+
+RIDGE = 1.0  # in samples; without it, training shrinks functions onto single ones
+_START_SAMPLES = 5000
+
+
+class EDMD(Estimator):
+    """Learns a Koopman operator together with its dictionary.
+
+    Args:
+        dictionary: any nn.Module from (samples, variables) to (samples, functions). The constant
+            function is added. By default, Gaussians(25).
+        lag: in samples.
+        dt: the time between samples, which gives timescales their unit.
+        stride: use every so many pairs.
+        reversible: whether to count each pair backwards too, for data at equilibrium.
+        n_states: how many metastable states to find. By default, as the spectral gap says.
+        n_components: how many eigenfunctions `transform` gives. By default, all.
+        solver: a name, or a `Solver`.
+        max_steps: by default, the solver's own limit. 0 leaves the dictionary at its start.
+        batch_size: None means all the data.
+        validation_fraction: the share held out to pick the dictionary and to stop early.
+        seed: for starting values and batches.
+    """
+
+    model_: Spectrum
+
+    def __init__(
+        self,
+        dictionary: nn.Module | None = None,
+        lag: int = 1,
+        *,
+        dt: float | None = None,
+        stride: int = 1,
+        reversible: bool = False,
+        n_states: int | None = None,
+        n_components: int | None = None,
+        solver: str | Solver = "varpro",
+        max_steps: int | None = None,
+        batch_size: int | None = None,
+        validation_fraction: float = 0.2,
+        seed: int = 0,
+    ) -> None:
+        self.dictionary, self.lag, self.dt, self.stride = dictionary, lag, dt, stride
+        self.reversible, self.n_states, self.n_components = reversible, n_states, n_components
+        self.solver, self.max_steps, self.batch_size = solver, max_steps, batch_size
+        self.validation_fraction, self.seed = validation_fraction, seed
+
+    def fit(self, x: Any, y: Any = None) -> Self:
+        """Fit to a (samples, variables) trajectory, a list of them, or pairs x and y."""
+        return self.fit_record(_series(x, y, None))
+
+    def _fit(
+        self, series: Series, runtime: Runtime, rng: np.random.Generator
+    ) -> tuple[Progress, dict[str, Any]]:
+        pairs, dt = Pairs.of(series, self.lag, self.stride), _time_step(series, self.dt)
+        features = self._start(series, pairs, rng)
+        dictionary = features.dictionary
+        # A fixed dictionary cannot chase noise, and gets plain least squares.
+        ridge = RIDGE if dictionary.learned() and self._steps else 0.0
+        sample = pairs.sample(_START_SAMPLES)
+        objective = Vamp(features, sample, self._solver, ridge, self.reversible)
+        training, held_out = pairs.split(self.validation_fraction if ridge else 0)
+        progress = self._train(objective, training, held_out, runtime)
+
+        model, blocks = Spectrum.estimate(features, pairs, ridge, self.reversible, self._solver.l1)
+        held_out_score = progress.best_score if progress.best_position is not None else None
+        if self.validation_fraction and held_out_score is None:
+            held = held_out_blocks(len(blocks), self.validation_fraction)
+            held_out_score = model.score(blocks[held].sum(0), blocks[~held].sum(0))
+        training_score = model.score(blocks.sum(0))
+        probe = Probe.of(model, pairs)
+        eigenpairs = assess(model, blocks, pairs, probe, self.lag * dt, rng)
+        count = states.count_states(model, eigenpairs) if self.n_states is None else self.n_states
+        if count:
+            model.memberships = states.find_memberships(model, probe, count, rng)
+        self.model_ = model
+        named = dictionary.describe().get("parameters")
+        return progress, {
+            "eigenvalues": [each["eigenvalue"] for each in eigenpairs],
+            "timescales": [each["timescale"] for each in eigenpairs[1:]],
+            "doubtful": [each["doubtful"] for each in eigenpairs],
+            "eigenpairs": eigenpairs,
+            "states": states.describe_states(model, probe) if count else [],
+            "score": training_score if held_out_score is None else held_out_score,
+            "training_score": training_score,
+            "held_out_score": held_out_score,
+            "lag": self.lag,
+            "dt": dt,
+            "n_pairs": len(pairs),
+            "n_features": pairs.variables,
+            "variables": dictionary.variables,
+            "dictionary": {"functions": dictionary.names(), **dictionary.describe()},
+            "notes": [f"Taken as parameters: {', '.join(named)}."] if named else [],
+            "warnings": spectrum_warnings(model, eigenpairs, pairs, probe),
+        }
+
+    def _start(self, series: Series, pairs: Pairs, rng: np.random.Generator) -> Features:
+        """Place a copy of the dictionary on the data."""
+        given = Gaussians() if self.dictionary is None else copy.deepcopy(self.dictionary)
+        dictionary = as_dictionary(given)
+        dictionary.build(dictionary.spell(series.names), [series.periodic] * pairs.variables)
+        size = len(dictionary.names())
+        check_size(size, "The number of functions in the dictionary")
+        if len(pairs) < max(2 * size, pairs.variables + 2, 4):
+            raise InputError(
+                f"{len(pairs)} pairs of samples in {pairs.variables} dimensions are too few for "
+                f"{size} functions. Give more samples (as rows), or use a smaller dictionary."
+            )
+        sample = pairs.split(self.validation_fraction)[0].sample(_START_SAMPLES)
+        dictionary.start(sample, rng)
+        dictionary.check_finite(sample)
+        features = Features(dictionary)
+        features.start(sample)
+        return features
+
+    @property
+    def eigenvalues_(self) -> np.ndarray:
+        """(r,), by falling modulus; complex if any is."""
+        return self.model_.eigenvalues
+
+    @property
+    def timescales_(self) -> np.ndarray:
+        """(r − 1,) of the eigenvalues after the first; NaN where there is none."""
+        return timescales(self.eigenvalues_[1:], self.summary_["lag"] * self.summary_["dt"])
+
+    @property
+    def modes_(self) -> np.ndarray:
+        """(r, variables): x ≈ eigenfunctions · modes. Angles enter as cosines, then sines."""
+        return self.model_.modes
+
+    @property
+    def dictionary_(self) -> nn.Module:
+        """The trained dictionary."""
+        return self.model_.features.dictionary
+
+    def transform(self, x: Any) -> Any:
+        """Give the eigenfunctions at x: (samples, r), complex if any of them is."""
+        check_is_fitted(self)
+        right = self.model_.right[:, : self.n_components]
+        right = right if right.imag.any() else right.real
+        return self._map(lambda table: self.model_.evaluate(table, right), x)
+
+    def fit_transform(self, x: Any, y: Any = None) -> Any:
+        """Fit, and give the eigenfunctions at x."""
+        return self.fit(x, y).transform(x)
+
+    def predict(self, x: Any, steps: int = 1) -> Any:
+        """Give the expected state `steps` lags after x: (samples, variables)."""
+        if not isinstance(steps, Integral) or steps < 1:
+            raise InputError(f"steps counts lags: give a whole number ≥ 1, not {steps!r}.")
+        return self._map(lambda table: self.model_.predict(table, steps), x)
+
+    def memberships(self, x: Any) -> Any:
+        """Give the degree to which x belongs to each metastable state: (samples, states)."""
+        return self._map(lambda table: states.memberships(self.model_, table), x)
+
+    def score(self, x: Any, y: Any = None) -> float:
+        """Give the model's VAMP-E score on other trajectories or pairs; higher is better."""
+        pairs = Pairs.of(_series(x, y, self._variables), self.summary_["lag"], self.stride)
+        return self.model_.score(self.model_.moments(pairs).sum(0))
+
+    def implied_timescales(self, x: Any, lags: Sequence[int] | None = None) -> dict[str, Any]:
+        """Give the slowest `timescales` and their `intervals` at a range of `lags`."""
+        series, summary = _series(x, None, self._variables), self.summary_
+        return implied_timescales(self.model_, series, summary["lag"], summary["dt"], lags)
+
+    def chapman_kolmogorov(self, x: Any) -> dict[str, Any]:
+        """Give the `predicted` and `measured` decay of the slowest trusted eigenfunctions."""
+        series, doubtful = _series(x, None, self._variables), self.summary_["doubtful"]
+        usable = (self.eigenvalues_.imag >= 0) & ~np.array(doubtful)
+        usable[self.model_.constant] = False
+        return chapman_kolmogorov(
+            self.model_, series, self.summary_["lag"], np.flatnonzero(usable).tolist()
+        )
+
+    @property
+    def _variables(self) -> list[str]:
+        check_is_fitted(self)
+        return self.model_.features.dictionary.variables
+
+    def _map(self, function: Callable[[np.ndarray], np.ndarray], x: Any) -> Any:
+        results = [function(table) for table in as_tables(x, "x", self._variables)[0]]
+        return results if is_many(x) else results[0]
+
+
+def _series(x: Any, y: Any, expected: list[str] | None) -> Series:
+    trajectories, names = as_tables(x, "x", expected)
+    names = names or numbered("x", trajectories[0].shape[1])
+    targets = None if y is None else as_tables(y, "y", names)[0]
+    if targets is not None:
+        check_rows(trajectories, targets)
+    return Series(trajectories=trajectories, names=names, targets=targets)
+
+
+def _time_step(series: Series, given: float | None) -> float:
+    """Settle the time between samples, which a lag in samples needs to be even."""
+    dt = series.dt if given is None else given
+    if series.times is not None:
+        steps = np.concatenate([np.diff(times) for times in series.times])
+        # Times printed to few digits, or calendar months, are even enough.
+        if np.abs(steps / np.median(steps) - 1).max() > 0.25:
+            raise InputError(
+                f"The time steps range from {steps.min():.4g} to {steps.max():.4g}, but a lag needs "
+                "even ones. Resample the data, or split the trajectory at its gaps."
+            )
+        dt = steps.mean() if dt is None else dt
+    if dt is not None and not 0 < dt < math.inf:
+        raise InputError(f"dt is the time between samples and must be positive, not {dt}.")
+    return float(dt or 1)

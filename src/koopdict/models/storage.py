@@ -1,0 +1,116 @@
+"""The model file: an estimator's settings, its model and its summary, as plain values."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from koopdict import dictionaries
+from koopdict.dictionaries.base import Custom, Dictionary
+from koopdict.dictionaries.features import Features
+from koopdict.errors import InputError
+from koopdict.models.archive import read_archive, write_archive
+from koopdict.models.equations import Equations
+from koopdict.models.modules import rebuild, snapshot
+from koopdict.models.spectrum import Spectrum
+from koopdict.solvers.solver import Solver
+
+FORMAT_VERSION = 1
+_DATACLASSES = {kind.__name__: kind for kind in (Spectrum, Equations, Solver)}
+
+
+def write_model(content: dict[str, Any], path: str | Path) -> None:
+    """Store models, dictionaries, arrays and plain values."""
+    header = {"format": "koopdict", "format_version": FORMAT_VERSION}
+    write_archive(header | {"content": _encode(content)}, path)
+
+
+def read_model(path: str | Path, module: nn.Module | None) -> dict[str, Any]:
+    """Read what `write_model` stored. `module` stands in for a user's own dictionary."""
+    archive = read_archive(path, "model")
+    version = archive.get("format_version")
+    if archive.get("format") != "koopdict" or not isinstance(version, int):
+        raise InputError(f"{path} is no koopdict model. Give the model.pt of a run, or of save().")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, which is newer than this koopdict reads "
+            f"({FORMAT_VERSION}). Upgrade koopdict."
+        )
+    try:
+        return _decode(archive["content"], module)
+    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged, or is for another dictionary: {error}") from None
+
+
+def _encode(value: Any) -> Any:
+    """Give a plain value as it is, and anything else as (kind, contents)."""
+    if isinstance(value, Features):
+        return "Features", _encode([value.dictionary, value.standardise.state_dict()])
+    if isinstance(value, Dictionary) and type(value).__module__.startswith("koopdict."):
+        built = (
+            [value.variables, value.angles, value.state_dict()]
+            if hasattr(value, "variables")
+            else None
+        )
+        return "Dictionary", _encode([type(value).__name__, value.get_params(), built])
+    if isinstance(value, nn.Module):
+        return "Module", snapshot(value)
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return type(value).__name__, _encode(fields)
+    if isinstance(value, Mapping):
+        return {str(key): _encode(each) for key, each in value.items()}
+    if isinstance(value, str | np.generic):
+        return str(value) if isinstance(value, str) else value.item()
+    if isinstance(value, Sequence):
+        return [_encode(each) for each in value]
+    if value is None or isinstance(value, int | float | torch.Tensor):
+        return value
+    array = np.array(value)
+    return (
+        _encode(array.tolist()) if array.dtype.kind in "OU" else ("array", torch.from_numpy(array))
+    )
+
+
+def _decode(value: Any, module: nn.Module | None) -> Any:
+    if isinstance(value, dict):
+        return {key: _decode(each, module) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_decode(each, module) for each in value]
+    if not isinstance(value, tuple):
+        return value
+    kind, contents = value
+    if kind == "array":
+        return contents.numpy()
+    if kind == "Module":
+        return rebuild(contents, module)
+    contents = _decode(contents, module)
+    if kind == "Features":
+        features = Features(contents[0])
+        features.standardise.load_state_dict(contents[1])
+        return features
+    if kind == "Dictionary":
+        name, settings, built = contents
+        dictionary = (Custom if name == "Custom" else getattr(dictionaries, name))(**settings)
+        if built:
+            dictionary.build(built[0], built[1]).load_state_dict(built[2])
+        return dictionary
+    return _DATACLASSES[kind](**contents)
+
+
+def plain(value: Any) -> Any:
+    """Make a value fit for strict JSON: arrays become lists, and NaN and infinity become None."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {key: plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,70 @@
+"""VAMP scores and the Koopman matrix, from summed moments whose first function is the constant."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from koopdict.numerics.least_squares import JITTER, lasso, whitener
+
+
+def symmetrised(sums: Tensor) -> Tensor:
+    """Count each pair both forwards and backwards in (..., 3, size, size) moments."""
+    return (sums + sums.flip(-3).mT) / 2
+
+
+@dataclass(frozen=True)
+class Covariances:
+    """Means (n,) and covariances (n, n) of the n functions after the constant."""
+
+    mean_x: Tensor
+    mean_y: Tensor
+    xx: Tensor
+    xy: Tensor
+    yy: Tensor
+
+    @classmethod
+    def of(cls, sums: Tensor, ridge: float = 0.0, reversible: bool = False) -> Covariances:
+        """Centre (3, 1 + n, 1 + n) moments.
+
+        The ridge counts samples: a function that covers fewer than that is all but ignored.
+        """
+        sums = symmetrised(sums) if reversible else sums
+        count = sums[0, 0, 0]
+        xx, xy, yy = sums[:, 1:, 1:] / count
+        mean_x, mean_y = sums[0, 0, 1:] / count, sums[2, 0, 1:] / count
+        prior = torch.diag(torch.ones_like(mean_x) * ridge / count)
+        return cls(
+            mean_x,
+            mean_y,
+            xx - mean_x.outer(mean_x) + prior,
+            xy - mean_x.outer(mean_y),
+            yy - mean_y.outer(mean_y) + prior,
+        )
+
+
+def vamp2(c: Covariances) -> Tensor:
+    """Give the VAMP-2 score. Cholesky factors keep its gradient finite where `eigh` does not."""
+    jitter = torch.diag(JITTER * (1 + c.xx.diagonal().detach()))
+    left, right = (torch.linalg.cholesky_ex(each + jitter).L for each in (c.xx, c.yy))
+    half = torch.linalg.solve_triangular(left, c.xy, upper=False)
+    return 1 + torch.linalg.solve_triangular(right, half.T, upper=False).square().sum()
+
+
+def vamp_e(trained: Covariances, test: Covariances) -> Tensor:
+    """Score the trained model on other data. On its own data, with no ridge, this is VAMP-2."""
+    left, right = whitener(trained.xx), whitener(trained.yy)
+    model = left.T @ trained.xy @ right
+    xx, xy, yy = left.T @ test.xx @ left, left.T @ test.xy @ right, right.T @ test.yy @ right
+    return 1 + 2 * (model * xy).sum() - (xx @ model * (model @ yy)).sum()
+
+
+def koopman_matrix(c: Covariances, l1: float = 0.0) -> Tensor:
+    """Give the (1 + n, 1 + n) matrix K of the best fit ψ(y) ≈ ψ(x) K, the constant included."""
+    basis = whitener(c.xx)
+    inner = lasso(c.xx, c.xy, l1) if l1 else basis @ (basis.T @ c.xy)
+    matrix = torch.block_diag(inner.new_ones(1, 1), inner)
+    matrix[0, 1:] = c.mean_y - c.mean_x @ inner
+    return matrix

@@ -1,0 +1,36 @@
+"""A process's share of the data, and the sum over all processes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Process `rank` of `world`."""
+
+    rank: int = 0
+    world: int = 1
+
+    def share(self, count: int) -> slice:
+        """Give this process's run of `count` items."""
+        return slice(count * self.rank // self.world, count * (self.rank + 1) // self.world)
+
+    def gather(self, own: Tensor, count: int) -> Tensor:
+        """Join each process's (share, ...) into (count, ...), the same on all of them.
+
+        Summing that in order rounds just as one process would.
+        """
+        if self.world == 1:
+            return own
+        whole = own.new_zeros(count, *own.shape[1:])
+        whole[self.share(count)] = own
+        torch.distributed.all_reduce(whole)
+        return whole
+
+    def total(self, own: Tensor) -> Tensor:
+        """Sum a tensor over the processes."""
+        return self.gather(own[None], self.world).sum(0)

@@ -1,0 +1,133 @@
+"""Variable projection: with A solved exactly, the residual is a function of w alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+
+from koopdict.data.regression import Regression
+from koopdict.dictionaries import Dictionary
+from koopdict.errors import InputError
+from koopdict.numerics.least_squares import span, triangle
+from koopdict.solvers.optimizers import LevenbergMarquardt
+
+ROUNDING = 1e-24  # a share of the targets' energy that is lost in rounding
+_OVERFLOW = 1e140  # a larger value cannot be squared and summed
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Terms, their slopes in w and the targets: as rows, or compressed to the same moments."""
+
+    terms: np.ndarray  # (rows, terms)
+    slopes: np.ndarray  # (rows, entries), one for each (term, parameter) of `entries`
+    entries: np.ndarray  # (entries, 2)
+    targets: np.ndarray  # (rows, equations)
+    parameters: int
+
+    def fit(self, equation: int, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give one equation's (terms,) coefficients, its residual, and its terms' basis."""
+        basis, to_coefficients = span(self.terms[:, kept])
+        coordinates = basis.T @ self.targets[:, equation]
+        coefficients = np.zeros(len(kept))
+        coefficients[kept] = to_coefficients @ coordinates
+        return coefficients, self.targets[:, equation] - basis @ coordinates, basis
+
+    def sensitivity(self, coefficients: np.ndarray) -> np.ndarray:
+        """Give the (rows, parameters) slope in w of terms · coefficients."""
+        weights = np.zeros((len(self.entries), self.parameters))
+        weights[np.arange(len(weights)), self.entries[:, 1]] = coefficients[self.entries[:, 0]]
+        return self.slopes @ weights
+
+    def linearise(self, support: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Stack the weighted residuals of all equations, and Kaufman's Jacobian of them."""
+        residuals, jacobians = [], []
+        for equation, scale in enumerate(np.sqrt(weights)):
+            coefficients, residual, basis = self.fit(equation, support[:, equation])
+            slope = self.sensitivity(coefficients)
+            residuals.append(scale * residual)
+            jacobians.append(scale * (basis @ (basis.T @ slope) - slope))
+        return np.concatenate(residuals), np.concatenate(jacobians)
+
+
+class Projection:
+    """Least squares of a dictionary on some rows, for any support: a (terms, equations) mask."""
+
+    def __init__(self, dictionary: Dictionary, rows: Regression) -> None:
+        self.dictionary, self.rows = dictionary, rows
+        self.dependence = dictionary.dependence()
+        self.varying = self.dependence.any(1)
+        with torch.no_grad():
+            self.fixed = rows.integrate(dictionary(rows.points)).clone()
+            self.fixed[:, self.varying] = 0
+        energy = rows.shard.total(rows.targets.square().sum(0)).cpu().numpy()
+        self.energy = np.where(energy > 0, energy, 1.0)  # (equations,)
+        self._last: tuple[bytes, Columns | None] | None = None
+
+    @property
+    def position(self) -> Tensor:
+        """w as one vector, as the optimizers see it."""
+        return parameters_to_vector([*self.dictionary.learned(), self.fixed.new_zeros(0)]).detach()
+
+    @torch.no_grad()
+    def columns(self, support: np.ndarray, compress: bool = True) -> Columns | None:
+        """Evaluate the terms in use at the present w. None: some value is not finite."""
+        active = np.flatnonzero(self.varying & support.any(1))
+        key = self.position.cpu().numpy().tobytes() + active.tobytes() + bytes(compress)
+        if self._last and self._last[0] == key:
+            return self._last[1]
+        entries = np.argwhere(self.dependence[active])
+        entries[:, 0] = active[entries[:, 0]]
+        n, parameters = self.dependence.shape
+        slopes = self.fixed.new_zeros(len(self.fixed), len(entries))
+        table = torch.cat([self.fixed, slopes, self.rows.targets], dim=1)
+        if len(active):
+            varying = torch.cat(self.dictionary.linearise(self.rows.points, active), dim=1)
+            table[:, [*active, *range(n, n + len(entries))]] = self.rows.integrate(varying)
+        if compress:
+            shard = self.rows.shard
+            table = shard.gather(triangle(table)[None], shard.world).flatten(0, 1)
+        values = table.cpu().numpy()
+        terms, slope_values, targets = np.split(values, [n, n + len(entries)], axis=1)
+        finite = (np.abs(values) < _OVERFLOW).all()
+        self._last = (
+            key,
+            Columns(terms, slope_values, entries, targets, parameters) if finite else None,
+        )
+        return self._last[1]
+
+    def finite_columns(self, support: np.ndarray, compress: bool = True) -> Columns:
+        """As `columns`, where they have to be finite."""
+        if columns := self.columns(support, compress):
+            return columns
+        raise InputError(
+            "A term is NaN or overflows on the data. Give its parameters bounds, or rescale."
+        )
+
+    def linearise(self, support: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `Columns.linearise` at the present w; infinite where the terms are."""
+        if columns := self.columns(support):
+            return columns.linearise(support, weights)
+        return np.full(1, np.inf), np.zeros((1, self.dependence.shape[1]))
+
+    def refit(
+        self, support: np.ndarray, weights: np.ndarray, steps: int, tolerance: float
+    ) -> tuple[float, bool]:
+        """Move w to the nearest minimum. Gives the weighted loss, and whether it was reached."""
+        residual = self.linearise(support, weights)[0]
+        loss, floor = float(residual @ residual), 1e-5 * ROUNDING * float(weights @ self.energy)
+        if not (self.varying & support.any(1)).any():
+            return loss, True
+        optimizer = LevenbergMarquardt(self.dictionary.learned(), self.dictionary.constrain)
+        slow = 0
+        for _ in range(steps):
+            before, loss = loss, optimizer.step(lambda: self.linearise(support, weights))
+            # One short step proves little, since the damping may just have been high.
+            slow = slow + 1 if before - loss <= tolerance * loss else 0
+            if slow == 2 or not floor < loss < before:
+                return loss, True
+        return loss, False

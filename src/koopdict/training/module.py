@@ -1,0 +1,141 @@
+"""The one LightningModule: two optimizers, for A and for w, stepped in turn."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import lightning
+import torch
+from torch import nn
+from torch.nn.utils import parameters_to_vector
+
+from koopdict.data.module import Batches, Step
+from koopdict.errors import InputError
+from koopdict.numerics.least_squares import Quadratic
+from koopdict.solvers.optimizers import LevenbergMarquardt, assign
+from koopdict.training.objectives import Objective, Residual
+from koopdict.training.progress import Progress
+
+
+class Learner(lightning.LightningModule):
+    """Fits targets ≈ features(w) · A, for any objective and solver."""
+
+    def __init__(self, objective: Objective, fingerprint: str) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.objective, self.solver = objective, objective.solver
+        self.fingerprint, self.interrupted = fingerprint, False
+        self.iterate = nn.Parameter(torch.zeros(objective.shape, dtype=torch.float64))
+        self.progress = Progress()
+        # In steps: how often to look at held-out data, and how long to wait for a gain in the
+        # loss and in the held-out score.
+        self.interval, self.patience, self.held_out_patience = (
+            (1, 3, 20) if self.solver.exact else (10, 30, 300)
+        )
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        objective = self.objective
+        return self.solver.optimizers(self.iterate, objective.dictionary, objective.is_residual)
+
+    def training_step(self, batches: Batches) -> None:
+        if self.progress.status == "running":
+            self._step(batches.step(self.progress.steps))
+        self.trainer.should_stop = self.progress.status != "running"
+
+    def _step(self, data: Step) -> None:
+        """Step A, take stock of the model as it then stands, and step w."""
+        objective, progress = self.objective, self.progress
+        optimizers: Any = self.optimizers()
+        for_a, *for_w = optimizers if isinstance(optimizers, list) else [optimizers]
+        checking = progress.steps % self.interval == 0
+        if for_w and checking and (revived := objective.revive()):
+            progress.revived += revived
+            for_w[0].optimizer.state.clear()  # its memory is of other functions
+        problem = objective.quadratic(data.batch)
+        for_a.step(lambda: self._coefficient_closure(problem))
+        loss = objective.loss(data.batch, self.iterate.detach())
+        if not math.isfinite(loss):
+            progress.status = "not finite"
+            return
+        distance = self._record(data, problem, loss, checking)
+        if checking and for_w:
+            self._validate(data)
+        gain = objective.least_gain(loss)
+        solved = self.solver.exact and not for_w
+        if progress.on_plateau(loss, distance, gain, self.patience) or solved:
+            progress.slow_down(self.solver.exact)
+            for group in (group for each in (for_a, *for_w) for group in each.param_groups):
+                group["lr"] = group.get("lr", 0) / 2
+        if for_w and progress.status == "running":
+            linearise = isinstance(for_w[0].optimizer, LevenbergMarquardt)
+            for_w[0].step(lambda: self._dictionary_closure(data.batch, linearise))
+            objective.dictionary.constrain()
+        progress.steps += 1
+
+    def _coefficient_closure(self, problem: Quadratic) -> Quadratic:
+        if not self.solver.exact:
+            with torch.enable_grad():
+                (self.iterate.grad,) = torch.autograd.grad(problem.loss(self.iterate), self.iterate)
+        return problem
+
+    def _dictionary_closure(self, batch: Any, linearise: bool) -> Any:
+        objective, iterate = self.objective, self.iterate.detach()
+        if linearise:
+            assert isinstance(objective, Residual)
+            return objective.linearise(batch)
+        with torch.enable_grad():
+            loss, gradients = objective.loss(batch, iterate), objective.gradient(batch, iterate)
+        # A line search that strays into overflow must see a wall, and turn back.
+        strayed = not math.isfinite(loss)
+        for parameter, gradient in zip(objective.dictionary.learned(), gradients):
+            parameter.grad = torch.zeros_like(gradient) if strayed else gradient
+        return 1e6 if strayed else loss
+
+    def _record(self, data: Step, problem: Quadratic, loss: float, in_full: bool) -> float:
+        """Note the losses, and give the distance of A from least squares."""
+        iterate = self.iterate.detach()
+        distance = problem.distance(iterate).item()
+        values = {"loss/coefficients": problem.loss(iterate).item(), "loss/dictionary": loss}
+        values["loss/distance_to_least_squares"] = distance
+        if not self.objective.is_residual:
+            values["score/vamp2"] = -loss
+        self.progress.record(values | (self.objective.watch(data.batch) if in_full else {}))
+        return distance
+
+    def _validate(self, data: Step) -> None:
+        if data.held_out is not None:
+            score = self.objective.score(data.training, data.held_out)
+            self.progress.record({"score/held_out": score})
+            position = parameters_to_vector(self.objective.dictionary.learned()).detach()
+            self.progress.offer(score, position, self.held_out_patience)
+
+    def on_train_end(self) -> None:
+        """Measure the last iterate on all the training data, then go back to the best w."""
+        progress, learned = self.progress, self.objective.dictionary.learned()
+        if progress.status == "not finite":
+            return
+        data = self.trainer.datamodule.step(progress.steps)  # type: ignore[attr-defined]
+        if not self.solver.exact:
+            problem = self.objective.quadratic(data.training)
+            progress.distance = problem.distance(self.iterate.detach()).item()
+        if progress.status == "running":
+            if learned:
+                self._validate(data)
+            progress.status = "interrupted" if self.interrupted else "step limit"
+        if progress.best_position is not None:
+            assign(learned, progress.best_position)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"fingerprint": self.fingerprint, "progress": vars(self.progress)}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.progress = Progress(**state["progress"])
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint["state_dict"].get("_extra_state", {}).get("fingerprint")
+        if stored != self.fingerprint:
+            raise InputError(
+                "The checkpoint comes from a run with other data or settings. Repeat that run's "
+                "command with ckpt_path added; only the step limit may differ."
+            )

@@ -1,0 +1,113 @@
+"""Runs the LightningModule in a Trainer: quietly, and on as many processes as asked."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+
+from koopdict.data.module import Batches
+from koopdict.errors import InputError
+from koopdict.models.archive import read_archive
+from koopdict.training.callbacks import Board, Checkpoints, Interrupt, ProgressBar
+from koopdict.training.module import Learner
+from koopdict.training.progress import Progress
+from koopdict.training.runtime import Runtime
+
+_LOGGERS = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+
+
+def train(learner: Learner, batches: Batches, max_steps: int, runtime: Runtime) -> Progress:
+    """Train in place, and give the record of it."""
+    interrupt = Interrupt()
+    callbacks: list[Callback] = [_Quiet(), interrupt]
+    if runtime.folder:
+        sample = batches.sources[0].sample(2000)
+        callbacks.append(Checkpoints(runtime.folder / "checkpoints", runtime.checkpoint_every))
+        callbacks.append(Board(runtime.folder, sample, runtime.label))
+    if runtime.progress_bar:
+        callbacks.append(ProgressBar())
+    if runtime.ckpt_path:
+        learner.on_load_checkpoint(read_archive(runtime.ckpt_path, "checkpoint"))
+    with _silence(), interrupt.listening():
+        try:
+            trainer = Trainer(
+                **_hardware(runtime.trainer),
+                max_epochs=max_steps,
+                callbacks=callbacks,
+                logger=False,
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+                use_distributed_sampler=False,
+            )
+        except (MisconfigurationException, TypeError, ValueError) as error:
+            raise InputError(f"The trainer's settings cannot be used: {error}") from None
+        trainer.fit(learner, datamodule=batches, ckpt_path=runtime.ckpt_path, weights_only=True)
+    learner.cpu()
+    progress = learner.progress
+    if progress.status == "not finite":
+        raise InputError(
+            f"The loss became NaN or infinite at step {progress.steps}: a function of the "
+            "dictionary overflowed, or left its domain. Give the parameters bounds, rescale the "
+            "data, or lower the solver's lr."
+        )
+    if progress.status == "running":  # a checkpoint that had already reached the limit
+        progress.status = "step limit"
+    return progress
+
+
+def _hardware(options: dict[str, Any]) -> dict[str, Any]:
+    """Settle the accelerator and the strategy."""
+    options = {"accelerator": "cpu", "devices": 1} | options
+    # Lightning's own "auto" and "gpu" may pick Apple's MPS, which has no float64.
+    if options["accelerator"] == "auto":
+        options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+    if options["accelerator"] in ("gpu", "mps"):
+        if options["accelerator"] == "mps" or not torch.cuda.is_available():
+            raise ValueError("koopdict needs a CUDA GPU, for float64. Set trainer.accelerator=cpu.")
+        options["accelerator"] = "cuda"
+    if options["devices"] != 1 or options.get("num_nodes", 1) != 1:
+        # Spawned processes need not repeat the command, so they work inside a sweep too.
+        launched = SLURMEnvironment.detect() or TorchElasticEnvironment.detect()
+        options.setdefault("strategy", DDPStrategy(start_method="popen" if launched else "spawn"))
+    return options
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    """Hold back Lightning's banners and its advice on DataLoaders, which do not apply here."""
+    levels = [logger.level for logger in _LOGGERS]
+    with warnings.catch_warnings():
+        _hush()
+        try:
+            yield
+        finally:
+            for logger, level in zip(_LOGGERS, levels):
+                logger.setLevel(level)
+
+
+def _hush() -> None:
+    warnings.filterwarnings("ignore", module="lightning")
+    for logger in _LOGGERS:
+        logger.setLevel(logging.ERROR)
+
+
+class _Quiet(Callback):
+    """Carries the silence into spawned processes, where it is unpickled before they start."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _quiet_process, ()
+
+
+def _quiet_process() -> _Quiet:
+    _hush()
+    return _Quiet()
