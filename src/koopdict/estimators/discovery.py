@@ -99,11 +99,11 @@ class Discovery(Estimator):
         if search:
             prefer_positive(projection, support, weights)
         model.coefficients = _coefficients(projection, support, solver.l1)
-        held_out_score = None if held_out is None else r_squared(model, held_out)
+        held_out_score = None if held_out is None else model.r_squared(held_out).mean()
         if held_out is not None:
             projection = Projection(dictionary, rows)
             model.coefficients = _coefficients(projection, support, solver.l1)
-        self.model_ = model
+        self.model_, self.rows_ = model, rows
         summary = infer(model, projection, allowed, weights)
         if held_out_score is not None:
             summary["score"] = held_out_score
@@ -134,12 +134,3 @@ def _coefficients(projection: Projection, support: np.ndarray, l1: float) -> np.
         shrunk = lasso(torch.from_numpy(moments[0]), torch.from_numpy(moments[1]), l1)
         solved[kept, equation] = shrunk[:, 0].numpy() * scale / sizes
     return solved
-
-
-def r_squared(model: Equations, rows: Regression) -> float:
-    variables = dict(zip(model.dictionary.variables, rows.points.numpy().T))
-    fitted = rows.integrate(torch.from_numpy(model.evaluate(variables)))
-    spread = rows.targets.var(0, correction=0).clamp_min(
-        1e-6 * rows.targets.square().mean(0) + 1e-300
-    )
-    return (1 - (rows.targets - fitted).square().mean(0) / spread).mean().item()

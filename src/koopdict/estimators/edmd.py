@@ -84,7 +84,10 @@ class EDMD(Estimator):
     ) -> tuple[Progress, dict[str, Any]]:
         pairs, dt = Pairs.of(series, self.lag, self.stride), _time_step(series, self.dt)
         features = self._start(series, pairs, rng)
-        dictionary = features.dictionary
+        dictionary, self.initial_dictionary_ = (
+            features.dictionary,
+            copy.deepcopy(features.dictionary),
+        )
         # A fixed dictionary cannot chase noise, and gets plain least squares.
         ridge = RIDGE if dictionary.learned() and self._steps else 0.0
         sample = pairs.sample(_START_SAMPLES)

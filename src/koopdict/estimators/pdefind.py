@@ -17,7 +17,7 @@ from koopdict.data.regression import Regression
 from koopdict.dictionaries import Monomials, Terms, as_dictionary
 from koopdict.dictionaries.terms import as_terms
 from koopdict.errors import InputError
-from koopdict.estimators.discovery import Discovery, check_memory, r_squared
+from koopdict.estimators.discovery import Discovery, check_memory
 from koopdict.estimators.inputs import as_array, as_axis, as_times, is_many
 from koopdict.models.equations import Equations
 from koopdict.models.simulation import joins_up, simulate_pde
@@ -100,7 +100,9 @@ class PDEFind(Discovery):
     def score(self, u: Any, y: Any = None, *, x: Any = None, t: Any) -> float:
         """Give the mean R² of the equations, on data as `fit` takes them."""
         check_is_fitted(self)
-        return r_squared(self.model_, self._rows(self.model_, self._like_the_fit(u, x, y, t))[0])
+        return float(
+            self.model_.r_squared(self._rows(self.model_, self._like_the_fit(u, x, y, t))[0]).mean()
+        )
 
     def _like_the_fit(self, u: Any, x: Any, y: Any, t: Any) -> Fields:
         space = [old if new is None else new for old, new in zip(self.model_.space, (x, y))]

@@ -20,7 +20,7 @@ from koopdict.dictionaries import Monomials, as_dictionary
 from koopdict.dictionaries.spelling import respell
 from koopdict.dictionaries.terms import as_terms
 from koopdict.errors import InputError
-from koopdict.estimators.discovery import Discovery, check_memory, r_squared
+from koopdict.estimators.discovery import Discovery, check_memory
 from koopdict.estimators.inputs import (
     as_array,
     as_axis,
@@ -157,7 +157,7 @@ class SINDy(Discovery):
         if y is not None:
             series.targets = as_tables(y, "y", self.model_.names)[0]
             check_rows(series.trajectories, series.targets)
-        return r_squared(self.model_, self._rows(self.model_, series)[0])
+        return float(self.model_.r_squared(self._rows(self.model_, series)[0]).mean())
 
     def _series(self, x: Any, t: Any) -> Series:
         check_is_fitted(self)

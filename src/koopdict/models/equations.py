@@ -13,6 +13,7 @@ import torch
 
 from koopdict.data.differentiation import Jet
 from koopdict.data.records import Fields
+from koopdict.data.regression import Regression
 from koopdict.dictionaries import Dictionary, Terms
 from koopdict.dictionaries.formula import FUNCTIONS, NUMPY, substitute
 
@@ -56,6 +57,21 @@ class Equations:
             values[:] = self.dictionary(points).detach()[:, self.kept].reshape(values.shape).numpy()
         return values @ self.coefficients[self.kept]
 
+    def fitted(self, rows: Regression) -> np.ndarray:
+        """Give the (rows, equations) values that stand against the rows' targets."""
+        variables = dict(zip(self.dictionary.variables, rows.points.numpy().T))
+        return rows.integrate(torch.from_numpy(self.evaluate(variables))).numpy()
+
+    def r_squared(self, rows: Regression) -> np.ndarray:
+        """Give the (equations,) share of the targets' variance that the model explains."""
+        targets = rows.targets.numpy()
+        spread = np.maximum(targets.var(0), 1e-6 * np.square(targets).mean(0) + 1e-300)
+        return 1 - np.square(targets - self.fitted(rows)).mean(0) / spread
+
+    def left_sides(self) -> list[str]:
+        """Write each equation's left-hand side."""
+        return [name + {"ode": "'", "pde": "_t", "target": ""}[self.kind] for name in self.names]
+
     def rates(self, fields: Fields) -> list[np.ndarray]:
         """Give a PDE's (times, *space, equations) right-hand sides for each run."""
         jet = Jet(self.columns, fields.space, self.time_name, self.dictionary.variables)
@@ -69,9 +85,8 @@ class Equations:
         if isinstance(self.dictionary, Terms):
             loose = [f.operation in ("+", "-") for f in self.dictionary.formulas]
             terms = [f"({t})" if bare or t[0] in "+-" else t for t, bare in zip(terms, loose)]
-        suffix = {"ode": "'", "pde": "_t", "target": ""}[self.kind]
         lines = []
-        for name, coefficients in zip(self.names, self.coefficients.T):
+        for name, coefficients in zip(self.left_sides(), self.coefficients.T):
             summands = [
                 f"{'-' if value < 0 else '+'} {abs(value):.{digits}g}"
                 + ("" if term == "1" else f"*{term}" if term[0].isdigit() else f" {term}")
@@ -79,7 +94,7 @@ class Equations:
                 if value
             ]
             total = " ".join(summands) or "+ 0"
-            lines.append(f"{name}{suffix} = {total[0].strip('+')}{total[2:]}")
+            lines.append(f"{name} = {total[0].strip('+')}{total[2:]}")
         return lines
 
     def sympy(self, digits: int = 17) -> dict[str, Any]:

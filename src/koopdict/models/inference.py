@@ -38,8 +38,7 @@ def infer(
         }
 
     squares = np.square(residuals).sum(0)
-    spread = np.maximum(len(residuals) * columns.targets.var(0), 1e-6 * projection.energy)
-    r_squared = 1 - squares / spread
+    r_squared = model.r_squared(projection.rows)
     named_errors = {name: parameter_errors[index] for name, index in used.items()}
     return {
         "equations": model.strings(),

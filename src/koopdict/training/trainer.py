@@ -33,14 +33,13 @@ def train(learner: Learner, batches: Batches, max_steps: int, runtime: Runtime) 
         sample = batches.sources[0].sample(2000)
         callbacks.append(Checkpoints(runtime.folder / "checkpoints", runtime.checkpoint_every))
         callbacks.append(Board(runtime.folder, sample, runtime.label))
-    if runtime.progress_bar:
         callbacks.append(ProgressBar())
     if runtime.ckpt_path:
         learner.on_load_checkpoint(read_archive(runtime.ckpt_path, "checkpoint"))
     with _silence(), interrupt.listening():
         try:
             trainer = Trainer(
-                **_hardware(runtime.trainer),
+                **_hardware(runtime),
                 max_epochs=max_steps,
                 callbacks=callbacks,
                 logger=False,
@@ -65,9 +64,9 @@ def train(learner: Learner, batches: Batches, max_steps: int, runtime: Runtime) 
     return progress
 
 
-def _hardware(options: dict[str, Any]) -> dict[str, Any]:
+def _hardware(runtime: Runtime) -> dict[str, Any]:
     """Settle the accelerator and the strategy."""
-    options = {"accelerator": "cpu", "devices": 1} | options
+    options = {"accelerator": "cpu", "devices": 1} | runtime.trainer
     # Lightning's own "auto" and "gpu" may pick Apple's MPS, which has no float64.
     if options["accelerator"] == "auto":
         options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
@@ -75,7 +74,7 @@ def _hardware(options: dict[str, Any]) -> dict[str, Any]:
         if options["accelerator"] == "mps" or not torch.cuda.is_available():
             raise ValueError("koopdict needs a CUDA GPU, for float64. Set trainer.accelerator=cpu.")
         options["accelerator"] = "cuda"
-    if options["devices"] != 1 or options.get("num_nodes", 1) != 1:
+    if runtime.distributed:
         # Spawned processes need not repeat the command, so they work inside a sweep too.
         launched = SLURMEnvironment.detect() or TorchElasticEnvironment.detect()
         options.setdefault("strategy", DDPStrategy(start_method="popen" if launched else "spawn"))

@@ -1,0 +1,8 @@
+# @package _global_
+# Diffusion in a triple-well potential.
+defaults:
+  - override /data: triple_well
+  - override /dictionary: triple_well
+  - override /solver: adam
+
+figures: koopdict.report.paper.triple_well

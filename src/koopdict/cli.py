@@ -1,0 +1,123 @@
+"""The Hydra application: from a composed config to a run. Heavy imports wait until one starts."""
+
+from __future__ import annotations
+
+import math
+import operator
+import os
+import shlex
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import InstantiationException
+from hydra.experimental.callback import Callback
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from koopdict.errors import InputError
+
+_PACKAGE = Path(__file__).parent
+_CHECKOUT = _PACKAGE.parents[1]
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _CHECKOUT / "configs"
+# Keys that users think of as part of the data or the solver, but that the estimator takes.
+_FOR_THE_ESTIMATOR = ("lag", "stride", "inputs", "batch_size")
+
+
+def main() -> None:
+    """The `koopdict` command, and train.py."""
+    sys.path.append(str(Path.cwd()))  # for a `_target_` in the user's own files
+    _register_resolvers()
+    hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
+
+
+def _register_resolvers() -> None:
+    OmegaConf.register_new_resolver("equal", operator.eq, replace=True)
+
+
+def job(config: DictConfig) -> float:
+    """Do one run, and give the score that a sweep maximises."""
+    context = HydraConfig.get()
+    folder = Path(context.runtime.output_dir)
+    _register_resolvers()  # a launcher's worker has not been through `main`
+    (folder / "error.txt").unlink(missing_ok=True)
+    try:
+        return _run(
+            config, folder, context.runtime.choices["experiment"], [*context.overrides.task]
+        )
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except (InputError, InstantiationException, OmegaConfBaseException) as error:
+        if os.environ.get("HYDRA_FULL_ERROR"):
+            raise
+        message = _explain(error)
+    print(f"Error: {message}", file=sys.stderr)
+    if context.mode == RunMode.RUN:
+        sys.exit(1)
+    # The rest of a sweep goes on, and its table reports this run.
+    (folder / "error.txt").write_text(message, encoding="utf-8")
+    return -math.inf
+
+
+def _explain(error: BaseException) -> str:
+    cause = error.__cause__ if isinstance(error, InstantiationException) else error
+    if isinstance(cause, InputError):
+        return str(cause)
+    return f"Check the settings. {' '.join(line.strip() for line in str(error).splitlines()[:3])}"
+
+
+def _build(settings: dict[str, Any], **more: Any) -> Any:
+    own = {key: value for key, value in settings.items() if key not in _FOR_THE_ESTIMATOR}
+    return hydra.utils.instantiate(own | more, _convert_="all")
+
+
+def _run(config: DictConfig, folder: Path, experiment: str | None, overrides: list[str]) -> float:
+    settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    if not (experiment or settings["apply"]):
+        raise InputError("Choose an experiment, such as experiment=ou. --help lists them.")
+    if not isinstance(settings["seed"], int) or settings["seed"] < 0:
+        raise InputError(f"seed must be a whole number ≥ 0, not {settings['seed']!r}.")
+    import torch
+
+    from koopdict import runs
+    from koopdict.training.runtime import Runtime
+
+    torch.manual_seed(settings["seed"])  # for the starting weights of a user's own module
+    listed = settings["dictionary"].get("terms", ...) is not None
+    dictionary = _build(settings["dictionary"]) if listed else None
+    if settings["apply"]:
+        own = not settings["dictionary"]["_target_"].startswith("koopdict.")
+        estimator = runs.load(settings["apply"], dictionary if own else None)
+        runs.apply(estimator, _build(settings["data"]), folder)
+        return 0.0
+    estimator = hydra.utils.instantiate(settings["estimator"], _convert_="all")
+    estimator.set_params(dictionary=dictionary, solver=_build(settings["solver"]))
+    record = _build(settings["data"])
+    trainer = {key: value for key, value in settings["trainer"].items() if key != "max_steps"}
+    every = trainer.pop("checkpoint_every")
+    runtime = Runtime(trainer, folder, every, settings["ckpt_path"], record.label)
+    command = shlex.join(["koopdict", *overrides])
+    run = runs.Run(str(experiment), estimator, record, folder, settings, command)
+    more_figures = hydra.utils.get_method(settings["figures"]) if settings["figures"] else None
+    return runs.train(run, runtime, more_figures)
+
+
+class SweepTable(Callback):
+    """Ends a sweep with a table of its runs, best first."""
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        self.started = time.time()
+
+    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+        from koopdict.report.tables import sweep_table
+
+        folder = Path(config.hydra.sweep.dir)
+        files = sorted(folder.glob(f"**/{config.hydra.output_subdir}/overrides.yaml"))
+        recent = (file for file in files if file.stat().st_mtime >= self.started - 1)
+        runs = {file.parents[1]: [str(each) for each in OmegaConf.load(file)] for file in recent}
+        if failed := sweep_table(runs, folder):
+            sys.exit(f"Error: {failed} of {len(runs)} runs failed.")

@@ -1,0 +1,95 @@
+"""The look of every figure, the training curves, and saving."""
+
+from __future__ import annotations
+
+import textwrap
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+Figures = dict[str, Figure]  # by file stem, in the order of the report
+
+
+def style() -> AbstractContextManager[None]:
+    """Apply the style for as long as a block runs."""
+    return matplotlib.rc_context(
+        {
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "axes.titlesize": "medium",
+            "legend.frameon": False,
+            "legend.fontsize": "small",
+            "agg.path.chunksize": 10_000,
+        }
+    )
+
+
+def panels(count: int = 1, title: str = "", across: int = 3, **options: Any) -> tuple[Figure, Any]:
+    """Make a figure with a flat array of `count` axes."""
+    columns = min(count, across)
+    rows = -(-count // columns)
+    size = (
+        (5.6, 3.9)
+        if count == 1
+        else (max(3.9 * columns, 8), (2.0 if across == 1 else 3.3) * rows + 0.4)
+    )
+    figure = Figure(size, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
+    for spare in axes[count:]:
+        spare.remove()
+    figure.suptitle(title)
+    return figure, axes[:count]
+
+
+def training_figures(history: dict[str, np.ndarray]) -> Figures:
+    """Draw both losses, and the named parameters, over the steps."""
+    if len(history.get("loss/dictionary", [])) < 2:
+        return {}
+    named = {k.split("/")[1]: v for k, v in history.items() if k.startswith("parameters/")}
+    figure, axes = panels(3 if named else 2, "Convergence")
+    koopman = "score/vamp2" in history
+
+    def plot_loss(axis: Any, name: str, title: str) -> None:
+        steps, loss = history[name].T
+        axis.semilogy(steps, np.abs(loss).clip(1e-16))  # below that, only rounding is left
+        axis.set(title=title, ylabel="relative mean square")
+
+    plot_loss(axes[0], "loss/coefficients", "Loss for " + ("K" if koopman else "the coefficients"))
+    if koopman:
+        axes[1].plot(*history["score/vamp2"].T, label="VAMP-2, training")
+        if "score/held_out" in history:
+            axes[1].plot(*history["score/held_out"].T, label="VAMP-E, held out")
+        axes[1].set(title="Score of the dictionary")
+        axes[1].legend()
+    else:
+        plot_loss(axes[1], "loss/dictionary", "Loss for the parameters")
+    for name, curve in list(named.items())[:10]:
+        axes[2].plot(*curve.T, label=name)
+        axes[2].set(title="Parameters")
+        axes[2].legend()
+    for axis in axes:
+        axis.set(xlabel="step")
+        axis.xaxis.get_major_locator().set_params(integer=True)
+    return {"convergence": figure}
+
+
+def stamp(figure: Figure, label: str | None) -> None:
+    """Write a caveat under a figure."""
+    if label:
+        lines = textwrap.fill(label, int(16 * figure.get_figwidth()))
+        figure.supxlabel(lines, color="firebrick", fontsize=8)
+
+
+def save_figures(figures: Figures, folder: Path, label: str | None) -> list[Path]:
+    """Write PNG files, with the training curves last."""
+    folder.mkdir(exist_ok=True)
+    paths = []
+    for stem in sorted(figures, key=lambda stem: stem == "convergence"):
+        stamp(figures[stem], label)
+        paths.append(folder / f"{stem}.png")
+        figures[stem].savefig(paths[-1], dpi=110)
+    return paths

@@ -1,0 +1,183 @@
+"""The figures of a Koopman model, and the checks at other lags that they show."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from koopdict.data.pairs import Pairs
+from koopdict.models import states
+from koopdict.models.evidence import Probe
+from koopdict.models.storage import plain
+from koopdict.report.dictionary import draw_dictionary
+from koopdict.report.figures import Figures, panels
+from koopdict.report.run import Run
+
+_SHOWN_EIGENVALUES = 12
+
+
+def draw(run: Run) -> Figures:
+    """Draw all that applies to this model and its data."""
+    estimator, series, summary = run.estimator, run.record, run.summary
+    pairs = Pairs.of(series, estimator.lag, estimator.stride)
+    probe = Probe.of(estimator.model_, pairs, 6000)
+    figures = {"eigenvalues": _eigenvalues(summary), "eigenfunctions": _eigenfunctions(run, probe)}
+    if summary["states"]:
+        labels = states.memberships(estimator.model_, probe.states[0]).argmax(1)
+        molecular = _molecular_states(run, pairs, probe, labels) if series.molecule else {}
+        figures |= {"states": _states(run, probe, labels), **molecular}
+    if "relevance" in summary["dictionary"]:
+        figures["relevance"] = _relevance(summary["dictionary"]["relevance"])
+    if series.targets is None:
+        figures |= _other_lags(run)
+    if estimator.dictionary_.learned():
+        figure, axes = panels(2, "The dictionary")
+        for axis, (title, dictionary) in zip(
+            axes, {"Start": estimator.initial_dictionary_, "Learned": estimator.dictionary_}.items()
+        ):
+            draw_dictionary(axis, dictionary, pairs.sample(3000))
+            axis.set(title=title)
+        figures["dictionary"] = figure
+    return figures
+
+
+def _eigenvalues(summary: dict[str, Any]) -> Figure:
+    figure, (ranked, plane) = panels(2, "Eigenvalues")
+    values, doubtful = np.array(summary["eigenvalues"]) @ [1, 1j], np.array(summary["doubtful"])
+    numbers = np.arange(1, len(values) + 1)
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
+    plane.plot(circle.real, circle.imag, color="0.8", zorder=0)
+    for chosen, look in [
+        (~doubtful, {"color": "C0", "label": "trusted"}),
+        (doubtful, {"color": "C3", "marker": "x", "label": "doubtful"}),
+    ]:
+        leading = chosen & (numbers <= _SHOWN_EIGENVALUES)
+        ranked.scatter(numbers[leading], np.abs(values[leading]), **look)
+        plane.scatter(values[chosen].real, values[chosen].imag, s=18, **look)
+    ranked.set(xlabel="number", ylabel="|λ|", xticks=numbers[:_SHOWN_EIGENVALUES], ylim=(0, None))
+    ranked.legend()
+    plane.set(xlabel="Re λ", ylabel="Im λ", aspect="equal")
+    return figure
+
+
+def _slowest(run: Run, count: int) -> list[int]:
+    """List the leading eigenpairs after the constant, one of each conjugate pair."""
+    model = run.estimator.model_
+    return [j for j in np.flatnonzero(model.eigenvalues.imag >= 0) if j != model.constant][:count]
+
+
+def _scatter(axis: Any, run: Run, probe: Probe, values: np.ndarray, name: str, **look: Any) -> Any:
+    """Plot values over the one or two variables that there are, or else over the samples."""
+    x, names = probe.states[0], run.summary["variables"]
+    if len(names) == 2:
+        axis.set(xlabel=names[0], ylabel=names[1])
+        return axis.scatter(*x.T, s=5, linewidths=0, **look)
+    axis.set(xlabel=names[0] if len(names) == 1 else "pair", ylabel=name)
+    return axis.scatter(x if len(names) == 1 else probe.numbers, values, s=4, linewidths=0, **look)
+
+
+def _eigenfunctions(run: Run, probe: Probe) -> Figure:
+    chosen = _slowest(run, 3)
+    figure, axes = panels(len(chosen), "The slowest eigenfunctions")
+    for axis, j in zip(axes, chosen):
+        values, eigenvalue = probe.functions[:, j].real, run.estimator.eigenvalues_[j]
+        if len(run.summary["variables"]) == 2:
+            limit = np.quantile(np.abs(values), 0.995)
+            look = {"c": values, "cmap": "coolwarm", "vmin": -limit, "vmax": limit}
+            figure.colorbar(_scatter(axis, run, probe, values, "", **look))
+        else:
+            _scatter(axis, run, probe, values, f"{'Re ' * bool(eigenvalue.imag)}φ{j + 1}")
+        number = f"{eigenvalue if eigenvalue.imag else eigenvalue.real:.3f}"
+        axis.set(title=f"λ{j + 1} = {number}{' (doubtful)' * run.summary['doubtful'][j]}")
+    return figure
+
+
+def _states(run: Run, probe: Probe, labels: np.ndarray) -> Figure:
+    figure, (where, histogram) = panels(2, "Metastable states")
+    j = _slowest(run, 1)[0]
+    values = probe.functions[:, j].real
+    _scatter(where, run, probe, values, f"φ{j + 1}", c=[f"C{label}" for label in labels])
+    for label, state in enumerate(run.summary["states"]):
+        name = f"{state['name']}: {state['population']:.1%}"
+        edges = np.linspace(values.min(), values.max(), 60)
+        histogram.hist(values[labels == label], edges, color=f"C{label}", alpha=0.8, label=name)
+    histogram.set(xlabel=f"φ{j + 1}", ylabel="samples", yscale="log")
+    histogram.legend(title="population")
+    return figure
+
+
+def _molecular_states(run: Run, pairs: Pairs, probe: Probe, labels: np.ndarray) -> Figures:
+    """Draw and write each state's structures, and give the states their names."""
+    from koopdict.report.molecules import state_figures, state_names
+
+    trajectory, place = pairs.locate(probe.numbers)
+    frames = np.column_stack([trajectory, place * run.estimator.stride])
+    slow = probe.functions[:, : len(run.summary["states"])].real
+    members = []
+    for label in range(len(run.summary["states"])):
+        inside = np.flatnonzero(labels == label)
+        inside = inside[:: len(inside) // 2000 + 1]
+        offsets = slow[inside] - (np.median(slow[inside], axis=0) if len(inside) else 0)
+        members.append(frames[inside[np.square(offsets).sum(1).argsort()]])
+    for state, name in zip(run.summary["states"], state_names(run.record, members)):
+        state["name"] = name
+    (run.folder / "figures").mkdir(exist_ok=True)
+    return state_figures(run.record, members, run.folder / "figures")
+
+
+def _relevance(relevance: dict[str, float]) -> Figure:
+    figure, (axis,) = panels(title="Which inputs matter")
+    leading = sorted(relevance, key=relevance.__getitem__)[-20:]
+    axis.barh(leading, [relevance[name] for name in leading])
+    axis.set(xlabel="spread / length scale, relative to the largest")
+    return figure
+
+
+def _other_lags(run: Run) -> Figures:
+    """Test the model at other lags, add the results to the summary, and draw them."""
+    estimator, summary, trajectories = run.estimator, run.summary, run.record.trajectories
+    implied = estimator.implied_timescales(trajectories)
+    test = estimator.chapman_kolmogorov(trajectories)
+    summary |= plain({"implied_timescales": implied, "chapman_kolmogorov": test})
+    if failed := [str(j) for j, passed in zip(test["eigenpairs"], test["passed"]) if not passed]:
+        summary["warnings"].append(
+            f"Eigenpair {' and '.join(failed)} failed the Chapman–Kolmogorov test: the decay over "
+            "several lags differs from the model's. Try a longer lag, or more variables."
+        )
+    figures = {"implied_timescales": _implied_timescales(implied, summary)}
+    if test["eigenpairs"] and len(test["lags"]) > 1:
+        figures["chapman_kolmogorov"] = _chapman_kolmogorov(test, summary["dt"])
+    return figures
+
+
+def _implied_timescales(implied: dict[str, Any], summary: dict[str, Any]) -> Figure:
+    figure, (axis,) = panels(title="Implied timescales, with 95% intervals")
+    times = np.array(implied["lags"]) * summary["dt"]
+    for j, doubtful in enumerate(summary["doubtful"][1 : implied["timescales"].shape[1] + 1]):
+        name = f"{j + 2}{' (doubtful)' * doubtful}"
+        axis.plot(times, implied["timescales"][:, j], "x:" if doubtful else "o-", label=name)
+        axis.fill_between(times, *implied["intervals"][:, :, j].T, alpha=0.2)
+    axis.fill_between(times, times[0] / 5, times, color="0.9", zorder=0, label="below the lag")
+    axis.axvline(
+        summary["lag"] * summary["dt"], color="0.4", linewidth=0.8, label="the model's lag"
+    )
+    axis.set(xscale="log", yscale="log", xlabel="lag time", ylabel="timescale")
+    axis.set_ylim(bottom=times[0] / 5)
+    figure.legend(loc="outside right center")
+    return figure
+
+
+def _chapman_kolmogorov(test: dict[str, Any], dt: float) -> Figure:
+    count = len(test["eigenpairs"])
+    figure, axes = panels(count, "Chapman–Kolmogorov test", across=2 if count == 4 else 3)
+    times = np.array(test["lags"]) * dt
+    for j, (axis, number) in enumerate(zip(axes, test["eigenpairs"])):
+        axis.fill_between(times, *test["intervals"][:, :, j].T, alpha=0.2)
+        axis.plot(times, test["measured"][:, j], "o", label="data, with 95% interval")
+        axis.plot(times, test["predicted"][:, j], "k--", label="model")
+        verdict = "passed" if test["passed"][j] else "failed"
+        axis.set(title=f"φ{number}: {verdict}", xlabel="time", ylabel="autocorrelation")
+    axes[0].legend()
+    return figure

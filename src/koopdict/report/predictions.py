@@ -1,0 +1,92 @@
+"""A saved model's predictions for new data, as one table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from koopdict.data.differentiation import SPACE_NAMES
+from koopdict.data.records import Fields, Series
+from koopdict.dictionaries.spelling import respell
+from koopdict.errors import InputError
+from koopdict.estimators import EDMD, PDEFind, SINDy
+from koopdict.report.tables import write_csv
+
+Columns = dict[str, np.ndarray]
+_EIGENFUNCTIONS = 5
+_ROWS_AT_ONCE = 50_000
+
+
+def write_predictions(estimator: Any, record: Any, path: Path) -> None:
+    """Write a row for each sample: where it is from, and what the model makes of it."""
+    parts = (_fields if isinstance(estimator, PDEFind) else _samples)(estimator, record)
+    first = next(parts)
+    rows = (zip(*(column.tolist() for column in part.values())) for part in chain([first], parts))
+    write_csv(path, list(first), chain.from_iterable(rows))
+
+
+def _samples(estimator: EDMD | SINDy, series: Series) -> Iterator[Columns]:
+    koopman = isinstance(estimator, EDMD)
+    wanted = estimator.summary_["variables"] if koopman else estimator.model_.columns  # type: ignore[union-attr]
+    order = _positions(wanted, series.names)
+    for number, trajectory in enumerate(series.trajectories):
+        times = series.times[number] if series.times else None
+        if times is None and series.dt:
+            times = series.dt * np.arange(len(trajectory))
+        for start in range(0, len(trajectory), _ROWS_AT_ONCE):
+            rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(trajectory)))
+            x, t = trajectory[rows][:, order], None if times is None else times[rows]
+            columns = {"trajectory": np.full(len(x), number + 1), "sample": rows + 1}
+            columns |= {} if t is None else {series.time_name: t}
+            if isinstance(estimator, EDMD):
+                yield columns | _koopman(estimator, x)
+            else:
+                yield columns | dict(zip(estimator.model_.left_sides(), estimator.predict(x, t).T))
+
+
+def _positions(wanted: list[str], names: list[str]) -> list[int]:
+    names = respell(names, wanted)
+    if set(wanted) <= set(names):
+        return [names.index(name) for name in wanted]
+    unnamed = [f"x{number + 1}" for number in range(len(wanted))]
+    if unnamed in (names, wanted) and len(names) == len(wanted):
+        return list(range(len(names)))
+    raise InputError(
+        f"The model needs the columns {', '.join(wanted)}, but the data has {', '.join(names)}. "
+        "Use the experiment and the data options of the run that made the model."
+    )
+
+
+def _koopman(estimator: EDMD, x: np.ndarray) -> Columns:
+    summary, model = estimator.summary_, estimator.model_
+    columns = {f"{name}_next": c for name, c in zip(summary["variables"], estimator.predict(x).T)}
+    for j, function in enumerate(model.evaluate(x, model.right[:, :_EIGENFUNCTIONS]).T):
+        name = f"eigenfunction_{j + 1}{'_doubtful' * summary['doubtful'][j]}"
+        if model.eigenvalues[j].imag:
+            columns |= {f"{name}_re": function.real, f"{name}_im": function.imag}
+        elif j != model.constant:
+            columns[name] = function.real
+    if summary["states"]:
+        names = np.array([state["name"] for state in summary["states"]])
+        columns["state"] = names[estimator.memberships(x).argmax(1)]
+    return columns
+
+
+def _fields(estimator: PDEFind, fields: Fields) -> Iterator[Columns]:
+    model = estimator.model_
+    if fields.names != model.names or len(fields.space) != len(model.space):
+        raise InputError(
+            f"The model needs the fields {', '.join(model.names)} in {len(model.space)} space "
+            "dimensions. Set data.field and data.space as in the run that made it."
+        )
+    for number, (rates, times) in enumerate(zip(model.rates(fields), fields.times)):
+        grids = np.meshgrid(times, *fields.space, indexing="ij")
+        columns = {"run": np.full(grids[0].shape, number + 1)} | dict(
+            zip(["t", *SPACE_NAMES], grids)
+        )
+        columns |= dict(zip(model.left_sides(), np.moveaxis(rates, -1, 0)))
+        yield {name: column.ravel() for name, column in columns.items()}

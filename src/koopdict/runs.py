@@ -1,0 +1,70 @@
+"""What a command does, given its estimator and its data: train and report, or apply a model."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+from koopdict.data.records import Fields, Series
+from koopdict.errors import InputError, KoopdictWarning
+from koopdict.estimators import EDMD, PDEFind, SINDy, load
+from koopdict.report import board, equations, koopman, page, predictions, terminal
+from koopdict.report.figures import Figures, save_figures, style, training_figures
+from koopdict.report.run import Run
+from koopdict.training.runtime import Runtime
+
+__all__ = ["Run", "apply", "load", "train"]
+
+
+def train(run: Run, runtime: Runtime, more_figures: Callable[[Run], Figures] | None) -> float:
+    """Fit, fill the run's folder, and give the score. After Ctrl-C, do so for the best so far."""
+    estimator, interrupted = run.estimator, False
+    _check_kind(estimator, run.record)
+    with warnings.catch_warnings(action="ignore", category=KoopdictWarning):  # the summary has them
+        try:
+            estimator.fit_record(run.record, runtime)
+        except KeyboardInterrupt:
+            if not hasattr(estimator, "summary_"):
+                raise
+            interrupted = True
+        if runtime.leads:
+            _store(run)  # before anything slow or fallible
+            with style():
+                figures = training_figures(estimator.history_)
+                if not interrupted:
+                    figures |= (koopman if isinstance(estimator, EDMD) else equations).draw(run)
+                    figures |= more_figures(run) if more_figures else {}
+                pictures = save_figures(figures, run.folder / "figures", run.record.label)
+            _store(run)
+            page.write_report(run, pictures)
+            board.write_hyperparameters(run)
+            terminal.print_summary(run)
+    if interrupted:
+        raise KeyboardInterrupt
+    return run.summary["score"]
+
+
+def apply(estimator: EDMD | SINDy | PDEFind, record: Series | Fields, folder: Path) -> None:
+    """Write a saved model's predictions for new data as a table."""
+    _check_kind(estimator, record)
+    path = folder / "predictions.csv"
+    predictions.write_predictions(estimator, record, path)
+    label = estimator.summary()["label"]
+    terminal.print_remarks(record.notes, [*record.warnings, *([label] if label else [])])
+    print(f"Wrote {terminal.shown(path)}")
+
+
+def _check_kind(estimator: EDMD | SINDy | PDEFind, record: Series | Fields) -> None:
+    if isinstance(estimator, PDEFind) != isinstance(record, Fields):
+        needs = "fields: use experiment=pde"
+        if not isinstance(estimator, PDEFind):
+            needs = "samples in rows: use experiment=edmd, md or sindy"
+        raise InputError(f"{type(estimator).__name__} works on {needs}.")
+
+
+def _store(run: Run) -> None:
+    run.estimator.save(run.folder / "model.pt")
+    text = json.dumps(run.summary, indent=1, allow_nan=False)
+    (run.folder / "result.json").write_text(text + "\n", encoding="utf-8")
