@@ -1,4 +1,4 @@
-_target_: koopdict.systems.chua.chua
+_target_: koopdict.systems.odes.chua
 samples: 1000
 duration: 100.0
 noise: 0.0 # relative to each state's deviation

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from koopdict.data.regression import Regression
+from koopdict.data.regression import Regression, StateNoise
 from koopdict.errors import InputError
 from koopdict.numerics import derivatives
 from koopdict.numerics.derivatives import along, differences, reach
@@ -20,7 +20,8 @@ METHODS = ("auto", "differences", "weak")
 SPACE_NAMES = ("x", "y")
 HIGHEST_ORDER = 6
 _TOLERATED_NOISE = 1e-3  # in a difference quotient, relative to the derivative
-_RADIANS_PER_HALF_WINDOW = 2.5  # of the data's typical oscillation
+_FEWEST_FOR_WINDOWS = 100
+_RADIANS_PER_HALF_WINDOW = 2.0  # of the data's typical oscillation
 
 
 @dataclass(frozen=True)
@@ -97,38 +98,85 @@ def differentiate(
     longest = max(range(len(runs)), key=lambda index: len(runs[index]))
     grids = [times[longest], *jet.space]
     noise = max(_noise_in_derivatives(runs[longest][..., i], grids, orders) for i in evolving)
-    reason = f"noise makes up about {min(noise, 1):.1g} of a difference quotient"
-    if method == "auto":
-        method = "weak" if noise > _TOLERATED_NOISE else "differences"
-    weak = method == "weak"
-    if weak:
-        runs = [_smoothed(run, [t, *jet.space], evolving) for run, t in zip(runs, times)]
+    share = f"about {100 * noise:.2g}%" if noise < 0.5 else "most"
+    reason = f"noise makes up {share} of a derivative" if noise > 1e-6 else "the data are clean"
+    if method == "auto" and noise > _TOLERATED_NOISE:
+        few = sum(run[..., 0].size for run in runs) < _FEWEST_FOR_WINDOWS
+        method, reason = ("differences", f"{reason}, but the samples are too few for windows") if few else ("weak", reason)
+    if method == "weak":
+        rows, halves = _weak_form(jet, runs, times, evolving, terms)
+        size = " × ".join(str(2 * half) for half in halves)
+        return rows, "weak", f"Weak form, with windows of {size} steps: {reason}."
+    cuts = [_inner(len(t), 1) for t in times]
+    points = _variables(jet, runs, times, cuts)
+    rates, coarser = (_rates(jet, runs, times, cuts, lower)[..., evolving] for lower in (0, 1))
+    resolved = _resolved(rates, coarser)
+    truncation = np.square(rates - coarser)[resolved].reshape(-1, len(evolving)).mean(0)
+    grid, targets = torch.from_numpy(points[resolved]), torch.from_numpy(rates[resolved])
+    rows = Regression(grid, targets, truncation=truncation)
+    note = f"Derivatives by differences of order {2 * reach(len(grids[0]))}: {reason}."
+    if not resolved.all():
+        note += f" {np.sum(~resolved)} samples change too fast for their spacing and were left out."
+    return rows, "differences", note
 
-    points, rates, inner_times = [], [], []
-    space_cuts = [_inner(len(grid), order) for grid, order in zip(jet.space, orders[1:])]
-    for run, t in zip(runs, times):
-        # A window all but ignores its ends, so the weak form can use one-sided stencils.
-        cut = (slice(1, -1) if weak else _inner(len(t), 1), *space_cuts)
-        points.append(jet.evaluate(run, t)[cut])
-        rates.append(along(differences(t, 1), run[..., evolving], 0)[cut])
-        inner_times.append(t[cut[0]])
-    grid_values, values = np.concatenate(points), np.concatenate(rates)
-    if not weak:
-        rows = Regression(torch.from_numpy(grid_values), torch.from_numpy(values))
-        order = 2 * reach(len(grids[0]))
-        return rows, method, f"Derivatives by differences of order {order}: {reason}."
 
-    halves = _half_windows(runs[longest][..., evolving], grids, values.shape[:-1], terms)
-    in_time = [derivatives.windows(t, halves[0]) for t in inner_times]
-    windows = (
-        sparse.block_diag(in_time, format="csr"),
-        *(derivatives.windows(x[cut], h) for x, cut, h in zip(jet.space, space_cuts, halves[1:])),
-    )
+def _inner_space(jet: Jet) -> list[slice]:
+    return [_inner(len(x), order) for x, order in zip(jet.space, jet.highest_orders()[1:])]
+
+
+def _variables(
+    jet: Jet, runs: Sequence[np.ndarray], times: Sequence[np.ndarray], cuts: Sequence[slice]
+) -> np.ndarray:
+    """Join the variables on each run's `cut` of time: (times, *space, variables)."""
+    inside = _inner_space(jet)
+    return np.concatenate([jet.evaluate(u, t)[cut, *inside] for u, t, cut in zip(runs, times, cuts)])
+
+
+def _rates(
+    jet: Jet, runs: Sequence[np.ndarray], times: Sequence[np.ndarray], cuts: Sequence[slice], lower: int
+) -> np.ndarray:
+    """Join the time derivatives likewise, from stencils that reach `lower` points less far."""
+    rates = (along(differences(t, 1, max(reach(len(t)) - lower, 1)), u, 0) for u, t in zip(runs, times))
+    return np.concatenate([rate[cut, *_inner_space(jet)] for rate, cut in zip(rates, cuts)])
+
+
+def _resolved(rates: np.ndarray, coarser: np.ndarray) -> np.ndarray:
+    """Mark the times but for spikes and kinks, where two orders of differences disagree."""
+    within = tuple(range(1, rates.ndim - 1))
+    sizes, errors = (np.sqrt(np.square(each).mean(within)) for each in (rates, rates - coarser))
+    usual_size, usual_error = np.quantile([sizes, errors], 0.8, axis=1)
+    resolved = (errors <= np.maximum(1e-3 * usual_size, 100 * usual_error)).all(1)
+    return resolved if resolved.mean() > 0.8 and usual_size.all() else np.ones_like(resolved)
+
+
+def _weak_form(
+    jet: Jet,
+    runs: Sequence[np.ndarray],
+    times: Sequence[np.ndarray],
+    evolving: Sequence[int],
+    terms: int,
+) -> tuple[Regression, list[int]]:
+    """Average both sides over windows. Also gives their half widths along each axis, in steps."""
+    smoothed = [_smoothed(run, [t, *jet.space], evolving) for run, t in zip(runs, times)]
+    # A window all but ignores its ends, so one-sided stencils do no harm.
+    cuts = [slice(1, -1)] * len(runs)
+    points, values = _variables(jet, smoothed, times, cuts), _rates(jet, smoothed, times, cuts, 0)[..., evolving]
+    halves = _half_windows(max(smoothed, key=len)[..., evolving], values.shape[:-1], terms)
+    in_time = [derivatives.windows(t[1:-1], halves[0]) for t in times]
+    windows = [sparse.block_diag(in_time, format="csr")]
+    for x, inside, half in zip(jet.space, _inner_space(jet), halves[1:]):
+        windows.append(derivatives.windows(x[inside], half))
     for axis, matrix in enumerate(windows):
         values = along(matrix, values, axis)
-    rows = Regression(torch.from_numpy(grid_values), torch.from_numpy(values.copy()), windows)
-    size = " × ".join(str(2 * half) for half in halves)
-    return rows, method, f"Weak form, with windows of {size} steps: {reason}."
+    noise = None
+    if not jet.space:
+        levels = [[derivatives.noise_level(x, t, 0) for x in run.T] for run, t in zip(runs, times)]
+        by_parts = [derivatives.windows(t[1:-1], halves[0], by_parts=True) for t in times]
+        per_point = np.repeat(levels, [len(t) - 2 for t in times], axis=0)
+        noise = StateNoise(per_point, list(evolving), sparse.block_diag(by_parts, format="csr"))
+    grid, targets = torch.from_numpy(points), torch.from_numpy(values.copy())
+    truncation = np.zeros(len(evolving))  # it lies at frequencies that the windows remove
+    return Regression(grid, targets, tuple(windows), truncation=truncation, noise=noise), halves
 
 
 def _inner(length: int, order: int) -> slice:
@@ -159,11 +207,11 @@ def _smoothed(run: np.ndarray, grids: list[np.ndarray], evolving: Sequence[int])
 
 
 def _half_windows(
-    run: np.ndarray, grids: list[np.ndarray], shape: tuple[int, ...], terms: int
+    run: np.ndarray, shape: tuple[int, ...], terms: int
 ) -> list[int]:
     """Size windows, in steps, by the data's typical frequency along each axis."""
     halves = []
-    for axis in range(len(grids)):
+    for axis in range(len(shape)):
         # Products of successive steps drop the white noise that squares would keep.
         steps = np.moveaxis(run, axis, 0)[1:] - np.moveaxis(run, axis, 0)[:-1]
         within = tuple(range(run.ndim - 1))

@@ -17,6 +17,7 @@ from koopdict.models.equations import Equations
 from koopdict.models.inference import infer
 from koopdict.numerics.least_squares import lasso
 from koopdict.solvers.projection import Projection
+from koopdict.solvers.reweighting import reweigh
 from koopdict.solvers.search import Search, prefer_positive
 from koopdict.solvers.selection import Selection
 from koopdict.training.objectives import Residual
@@ -80,12 +81,11 @@ class Discovery(Estimator):
             )
         dictionary.start(rows.sample(200_000), rng)
         dictionary.check_finite(rows.points)
-        search = None
+        projection, search = Projection(dictionary, training), None
         searching = solver.exact if self.search is None else self.search
         if searching and self._steps and is_terms and dictionary.learned():
             search = Search(dictionary, training, rng)  # type: ignore[arg-type]
-            search.run(allowed)
-        projection = Projection(dictionary, training)
+            search.run(allowed, projection)
         progress = self._train(Residual(projection, allowed, solver), training, held_out, runtime)
 
         support, weights = allowed, 1 / projection.energy
@@ -103,8 +103,11 @@ class Discovery(Estimator):
         if held_out is not None:
             projection = Projection(dictionary, rows)
             model.coefficients = _coefficients(projection, support, solver.l1)
+        errors = None
+        if is_terms and self._steps and not solver.l1 and (refined := reweigh(projection, model.coefficients, self.sparse)):
+            model.coefficients, errors = refined
         self.model_, self.rows_ = model, rows
-        summary = infer(model, projection, allowed, weights)
+        summary = infer(model, projection, allowed, weights, errors)
         if held_out_score is not None:
             summary["score"] = held_out_score
         named = ", ".join(model.parameters)
@@ -125,7 +128,7 @@ def check_memory(points: int, dictionary: Dictionary) -> None:
 
 def _coefficients(projection: Projection, support: np.ndarray, l1: float) -> np.ndarray:
     """Solve for (terms, equations) exactly, by least squares or the lasso."""
-    columns = projection.finite_columns(support)
+    columns = projection.columns(support)
     solved = np.column_stack([columns.fit(e, kept)[0] for e, kept in enumerate(support.T)])
     for equation, kept in enumerate(support.T if l1 else []):
         sizes = np.linalg.norm(columns.terms[:, kept], axis=0).clip(1e-300)

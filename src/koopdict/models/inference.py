@@ -13,17 +13,26 @@ from koopdict.numerics.residuals import Noise
 from koopdict.solvers.projection import Columns, Projection
 
 _POOR_FIT = 0.9  # R²
-_COLLINEAR = 1e-4  # the sine of the angle between a term and the span of the others
+_ROUGH_DERIVATIVE = 1e-3  # its error's share of its energy
+# The sine of the angle from a kept term to the other kept ones, and to the whole library.
+_COLLINEAR, _DEPENDENT = 1e-3, 1e-7
 
 
 def infer(
-    model: Equations, projection: Projection, allowed: np.ndarray, weights: np.ndarray
+    model: Equations, projection: Projection, allowed: np.ndarray, weights: np.ndarray, refined: np.ndarray | None
 ) -> dict[str, Any]:
-    """Describe a fit as result.json does. `weights` are those that the equations had in it."""
+    """Describe a fit as result.json does.
+
+    `weights` are those that the equations had in it, and `refined` the errors that reweighting gave.
+    """
     support, terms = model.coefficients != 0, model.dictionary.names()
-    columns = projection.finite_columns(support, compress=False)
+    columns = projection.columns(support, compress=False)
     residuals = columns.targets - np.einsum("rt,te->re", columns.terms, model.coefficients)
-    errors, parameter_errors = _standard_errors(model, projection, columns, residuals, weights)
+    deviations = _standard_errors(model, projection, columns, residuals, weights)
+    if refined is not None:
+        deviations = np.where(np.isinf(deviations), np.inf, refined)
+    errors = np.zeros(support.shape)
+    errors.T[support.T], parameter_errors = np.split(deviations, [support.sum()])
     names, in_use = list(model.parameters), projection.dependence[model.kept].any(0)
     used = {name: index for index, name in enumerate(names) if in_use[index]}
     if isinstance(model.dictionary, Terms):
@@ -51,6 +60,7 @@ def infer(
         "score": r_squared.mean(),
         "warnings": [
             *_fit_warnings(model, r_squared, squares),
+            *_derivative_warnings(model, projection),
             *_collinearity_warnings(model, projection, allowed),
             *_parameter_warnings(model, named_errors),
         ],
@@ -63,8 +73,8 @@ def _standard_errors(
     columns: Columns,
     residuals: np.ndarray,
     weights: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give (terms, equations) and (parameters,) errors by the sandwich formula.
+) -> np.ndarray:
+    """Give the errors of the kept coefficients, by equation, and then of w: the sandwich formula.
 
     For one equation with white errors that is the classical σ²(JᵀJ)⁻¹.
     """
@@ -91,10 +101,7 @@ def _standard_errors(
         variances, first = variances + (block @ covariance * block).sum(1), first + len(covariance)
     # An unknown that can move along a null direction has no finite error.
     determined = np.abs(np.einsum("ij,ji->i", inverse, stacked) - 1) < 1e-3
-    deviations = np.where(determined, np.sqrt(variances.clip(0)), np.inf)
-    errors = np.zeros(support.shape)
-    errors.T[support.T] = deviations[: sizes.sum()]
-    return errors, deviations[sizes.sum() :]
+    return np.where(determined, np.sqrt(variances.clip(0)), np.inf)
 
 
 def _fit_warnings(model: Equations, r_squared: np.ndarray, squares: np.ndarray) -> list[str]:
@@ -110,19 +117,31 @@ def _fit_warnings(model: Equations, r_squared: np.ndarray, squares: np.ndarray) 
     return warnings
 
 
+def _derivative_warnings(model: Equations, projection: Projection) -> list[str]:
+    truncation = projection.rows.truncation
+    shares = [] if truncation is None else truncation * len(projection.rows) / projection.energy
+    return [
+        f"The derivative of {name} is uncertain by about {share**0.5:.0%}: the samples are too far "
+        "apart or too noisy for differences. Small terms may be wrong or missing."
+        for name, share in zip(model.names, shares)
+        if share > _ROUGH_DERIVATIVE
+    ]
+
+
 def _collinearity_warnings(
     model: Equations, projection: Projection, allowed: np.ndarray
 ) -> list[str]:
     """Name the kept terms that the other kept or fixed terms can imitate."""
     support, names = model.coefficients != 0, model.dictionary.names()
-    columns, imitated = projection.finite_columns(support), {}
+    columns, imitated = projection.columns(support), {}
     norms = np.linalg.norm(columns.terms, axis=0)
     for kept, options in zip(support.T, allowed.T):
-        rivals = np.flatnonzero((kept | (options & ~projection.varying)) & (norms > 0))
-        _, sizes, directions = np.linalg.svd(columns.terms[:, rivals] / norms[rivals])
-        sines = np.square(directions.T / sizes.clip(1e-16)).sum(1) ** -0.5
-        if (kept[rivals] & (sines < _COLLINEAR)).any():
-            imitated |= dict.fromkeys(names[j] for j in rivals[sines < 10 * _COLLINEAR])
+        for rivals, limit in (kept, _COLLINEAR), (kept | options & ~projection.varying, _DEPENDENT):
+            chosen = np.flatnonzero(rivals & (norms > 0))
+            _, sizes, directions = np.linalg.svd(columns.terms[:, chosen] / norms[chosen])
+            sines = np.square(directions.T / sizes.clip(1e-16)).sum(1) ** -0.5
+            if (kept[chosen] & (sines < limit)).any():
+                imitated |= dict.fromkeys(names[j] for j in chosen[sines < 10 * limit])
     if not imitated:
         return []
     listed = ", ".join(list(imitated)[:8]) + (", ..." if len(imitated) > 8 else "")

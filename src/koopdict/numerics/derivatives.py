@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import make_lsq_spline
+from scipy.interpolate import BSpline
+from scipy.linalg import solveh_banded
 
 _SPLINE_DEGREE = 5
 STEPS_PER_HALF_WINDOW = 3
@@ -53,12 +54,19 @@ def noise_level(values: np.ndarray, grid: np.ndarray, axis: int) -> float:
 
 def smooth(values: np.ndarray, grid: np.ndarray, axis: int) -> np.ndarray:
     """Project one axis onto splines, whose number generalised cross-validation chooses."""
-    n, degree = len(grid), _SPLINE_DEGREE
+    n, degree, moved = len(grid), _SPLINE_DEGREE, np.moveaxis(values, axis, 0)
+    columns, mean = moved.reshape(n, -1), values.mean()
 
     def fit(size: int) -> np.ndarray:
         inner = np.interp(np.linspace(0, n - 1, size - degree + 1), np.arange(n), grid)
         knots = np.pad(inner, degree, mode="edge")
-        return make_lsq_spline(grid, values, knots, degree, axis=axis)(grid)
+        # SciPy's own least-squares spline takes time that grows with the square of the length.
+        basis = BSpline.design_matrix(grid, knots, degree)
+        gram = basis.T @ basis
+        bands = np.array([np.pad(gram.diagonal(k), (0, k)) for k in range(degree + 1)])
+        bands[0] *= 1 + 1e-14
+        weights = solveh_banded(bands, basis.T @ (columns - mean), lower=True)
+        return np.moveaxis((basis @ weights + mean).reshape(moved.shape), 0, axis)
 
     scores: dict[int, float] = {}
     size = finest = n // 2
@@ -69,14 +77,16 @@ def smooth(values: np.ndarray, grid: np.ndarray, axis: int) -> np.ndarray:
         size = int(size / 1.3)
     # A fit averages noise away, but not bias, so keep more detail than is best for the curve.
     size = int(1.5 * min(scores, key=scores.__getitem__, default=n))
-    return fit(size) if size <= finest else values
+    # Differences magnify noise without limit where two samples nearly coincide.
+    ragged = scores and np.diff(grid).min() < 0.3 * np.median(np.diff(grid))
+    return fit(min(size, finest)) if size <= finest or ragged else values
 
 
-def windows(grid: np.ndarray, half: int) -> sparse.csr_array:
+def windows(grid: np.ndarray, half: int, by_parts: bool = False) -> sparse.csr_array:
     """Give (windows, n) quadrature weights of bumps (1 − s²)⁴ that span 2 `half` steps.
 
     A bump vanishes smoothly at its ends, so its integral against a derivative equals that of
-    its own derivative against the data: the weak form.
+    its own derivative against the data: the weak form. `by_parts` gives those latter weights.
     """
     n, width = len(grid), min(2 * half - 1, len(grid))
     count = math.ceil((n - width) / math.ceil(half / STEPS_PER_HALF_WINDOW)) + 1
@@ -86,5 +96,7 @@ def windows(grid: np.ndarray, half: int) -> sparse.csr_array:
     position = (2 * grid[columns] - first - last) / (last - first)
     weights = (1 - position**2) ** 4 * (padded[2:] - padded[:-2])[columns]
     weights /= weights.sum(1, keepdims=True)
+    if by_parts:
+        weights *= 16 * position / (1 - position**2) / (last - first)
     rows = width * np.arange(count + 1)
     return sparse.csr_array((weights.ravel(), columns.ravel(), rows), (count, n))

@@ -95,9 +95,10 @@ def _error_contour(run: Run) -> Figure:
 
 
 def _landscape(model: Equations, rows: Regression, names: list[str]) -> Figure:
-    """Vary one parameter at a time, with the coefficients solved anew for each value."""
-    terms, support = copy.deepcopy(model.dictionary), model.coefficients != 0
+    """Vary one parameter at a time, with all coefficients solved anew for each value."""
+    terms = copy.deepcopy(model.dictionary)
     assert isinstance(terms, Terms)
+    support = terms.allowed(model.names)
     projection = Projection(terms, rows.thinned(10_000, np.random.default_rng(0)))
     found, names = terms.values.detach(), names[:_MOST_PANELS]
     figure, axes = panels(len(names), "The loss over each parameter")

@@ -23,6 +23,7 @@ def style() -> AbstractContextManager[None]:
             "axes.titlesize": "medium",
             "legend.frameon": False,
             "legend.fontsize": "small",
+            "axes.formatter.useoffset": False,
             "agg.path.chunksize": 10_000,
         }
     )
@@ -55,8 +56,10 @@ def training_figures(history: dict[str, np.ndarray]) -> Figures:
 
     def plot_loss(axis: Any, name: str, title: str) -> None:
         steps, loss = history[name].T
-        axis.semilogy(steps, np.abs(loss).clip(1e-16))  # below that, only rounding is left
-        axis.set(title=title, ylabel="relative mean square")
+        axis.plot(steps, np.abs(loss).clip(1e-16))  # below that, only rounding is left
+        axis.set(title=title, ylabel="mean square")
+        if not koopman:
+            axis.set(yscale="log", ylim=(max(loss.min(), 1e-16) / 10, 10), ylabel="relative " + axis.get_ylabel())
 
     plot_loss(axes[0], "loss/coefficients", "Loss for " + ("K" if koopman else "the coefficients"))
     if koopman:

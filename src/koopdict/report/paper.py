@@ -18,7 +18,7 @@ from koopdict.report.run import Run
 from koopdict.solvers.solver import Solver
 from koopdict.systems.diffusions import hermite_function, triple_well_potential
 
-_RACE_STEPS = 1500
+_RACE_STEPS = 1200
 
 
 def ornstein_uhlenbeck(run: Run) -> Figures:
@@ -54,18 +54,19 @@ def triple_well(run: Run) -> Figures:
 
 
 def solver_race(run: Run) -> Figures:
-    """Follow the four first-order solvers, without preconditioning, towards the EDMD matrix."""
+    """Follow the four first-order solvers towards the EDMD matrix."""
     if run.estimator.dictionary_.learned():
         return {}
-    figure, (axis,) = panels(title="Convergence to the EDMD matrix, without preconditioning")
-    for name in ("gd", "sgd", "nesterov", "adam"):
-        racer = clone(run.estimator).set_params(
-            solver=Solver(name, precondition=False), max_steps=_RACE_STEPS, batch_size=None
-        )
-        curve = racer.fit_record(run.record).history_["loss/distance_to_least_squares"]
-        axis.semilogy(*curve.T, label=name, linewidth=1.2)
-    axis.set(xlabel="step", ylabel="‖K − K_EDMD‖ / ‖K_EDMD‖")
-    axis.legend()
+    figure, axes = panels(2, "Convergence to the EDMD matrix", sharey=True)
+    for axis, precondition in zip(axes, (False, True)):
+        for name in ("gd", "sgd", "nesterov", "adam"):
+            solver = Solver(name, precondition=precondition)
+            racer = clone(run.estimator).set_params(solver=solver, max_steps=_RACE_STEPS)
+            curve = racer.fit_record(run.record).history_["loss/distance_to_least_squares"]
+            axis.semilogy(curve[:, 0], curve[:, 1].clip(1e-8), "--" if name == "gd" else "-", label=name)
+        axis.set(xlabel="step", title="Preconditioned" if precondition else "As in the paper")
+    axes[0].set(ylabel="‖K − K_EDMD‖ / ‖K_EDMD‖, down to 1e-8")
+    axes[0].legend()
     return {"solvers": figure}
 
 
@@ -87,5 +88,5 @@ def chua(run: Run) -> Figures:
             orbit = simulate_ode(each, states[0], fine, None, budget=200_000)
             axis.plot(*orbit.T, linewidth=0.5, label=name)
     axis.set(xlabel="x1", ylabel="x2", zlabel="x3")
-    figure.legend(loc="outside right center")
+    figure.legend(loc="upper left")
     return {"orbit": figure}

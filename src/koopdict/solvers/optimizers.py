@@ -72,7 +72,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         jacobian = jacobian * ~self._at_bound(start, -jacobian.T @ residual)
         left, sizes, right = np.linalg.svd(jacobian, full_matrices=False)
         reachable = left.T @ residual
-        while sizes[0] > 0:
+        while sizes[0] > 1e-100:
             damped = sizes / (sizes**2 + group["damping"] * sizes[0] ** 2)
             if (reachable**2 * sizes * damped).sum() <= 1e-15 * loss:
                 break

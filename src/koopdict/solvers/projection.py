@@ -11,12 +11,11 @@ from torch.nn.utils import parameters_to_vector
 
 from koopdict.data.regression import Regression
 from koopdict.dictionaries import Dictionary
-from koopdict.errors import InputError
 from koopdict.numerics.least_squares import span, triangle
 from koopdict.solvers.optimizers import LevenbergMarquardt
 
 ROUNDING = 1e-24  # a share of the targets' energy that is lost in rounding
-_OVERFLOW = 1e140  # a larger value cannot be squared and summed
+_OVERFLOW = 1e280  # for a sum of squares
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,7 @@ class Columns:
     entries: np.ndarray  # (entries, 2)
     targets: np.ndarray  # (rows, equations)
     parameters: int
+    broken: np.ndarray  # (terms,): NaN or overflowing at this w, and so set to 0
 
     def fit(self, equation: int, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give one equation's (terms,) coefficients, its residual, and its terms' basis."""
@@ -66,7 +66,7 @@ class Projection:
             self.fixed[:, self.varying] = 0
         energy = rows.shard.total(rows.targets.square().sum(0)).cpu().numpy()
         self.energy = np.where(energy > 0, energy, 1.0)  # (equations,)
-        self._last: tuple[bytes, Columns | None] | None = None
+        self._last: tuple[bytes, Columns] | None = None
 
     @property
     def position(self) -> Tensor:
@@ -74,45 +74,36 @@ class Projection:
         return parameters_to_vector([*self.dictionary.learned(), self.fixed.new_zeros(0)]).detach()
 
     @torch.no_grad()
-    def columns(self, support: np.ndarray, compress: bool = True) -> Columns | None:
-        """Evaluate the terms in use at the present w. None: some value is not finite."""
+    def columns(self, support: np.ndarray, compress: bool = True) -> Columns:
+        """Evaluate the terms in use at the present w."""
         active = np.flatnonzero(self.varying & support.any(1))
         key = self.position.cpu().numpy().tobytes() + active.tobytes() + bytes(compress)
         if self._last and self._last[0] == key:
             return self._last[1]
         entries = np.argwhere(self.dependence[active])
         entries[:, 0] = active[entries[:, 0]]
-        n, parameters = self.dependence.shape
+        (n, parameters), shard = self.dependence.shape, self.rows.shard
         slopes = self.fixed.new_zeros(len(self.fixed), len(entries))
         table = torch.cat([self.fixed, slopes, self.rows.targets], dim=1)
+        broken = np.zeros(n, dtype=bool)
         if len(active):
-            varying = torch.cat(self.dictionary.linearise(self.rows.points, active), dim=1)
-            table[:, [*active, *range(n, n + len(entries))]] = self.rows.integrate(varying)
+            values = torch.cat(self.dictionary.linearise(self.rows.points, active), dim=1)
+            values = self.rows.integrate(values)
+            finite = shard.total(values.square().sum(0)) < _OVERFLOW
+            table[:, [*active, *range(n, n + len(entries))]] = values.where(finite, 0)
+            broken[active] = ~finite[: len(active)].cpu().numpy()
         if compress:
-            shard = self.rows.shard
             table = shard.gather(triangle(table)[None], shard.world).flatten(0, 1)
-        values = table.cpu().numpy()
-        terms, slope_values, targets = np.split(values, [n, n + len(entries)], axis=1)
-        finite = (np.abs(values) < _OVERFLOW).all()
-        self._last = (
-            key,
-            Columns(terms, slope_values, entries, targets, parameters) if finite else None,
-        )
+        terms, slope_values, targets = np.split(table.cpu().numpy(), [n, n + len(entries)], axis=1)
+        self._last = key, Columns(terms, slope_values, entries, targets, parameters, broken)
         return self._last[1]
 
-    def finite_columns(self, support: np.ndarray, compress: bool = True) -> Columns:
-        """As `columns`, where they have to be finite."""
-        if columns := self.columns(support, compress):
-            return columns
-        raise InputError(
-            "A term is NaN or overflows on the data. Give its parameters bounds, or rescale."
-        )
-
     def linearise(self, support: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `Columns.linearise` at the present w; infinite where the terms are."""
-        if columns := self.columns(support):
-            return columns.linearise(support, weights)
-        return np.full(1, np.inf), np.zeros((1, self.dependence.shape[1]))
+        """As `Columns.linearise` at the present w; infinite where a term in use is broken."""
+        columns = self.columns(support)
+        if support[columns.broken].any():
+            return np.full(1, np.inf), np.zeros((1, columns.parameters))
+        return columns.linearise(support, weights)
 
     def refit(
         self, support: np.ndarray, weights: np.ndarray, steps: int, tolerance: float

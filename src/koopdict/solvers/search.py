@@ -37,9 +37,9 @@ class Search:
         thinned = rows.thinned(_WEAK_POINTS if rows.windows else _POINTS, rng)
         self.projection = Projection(terms, thinned)
 
-    def run(self, allowed: np.ndarray) -> None:
-        """Leave the terms at the best values found, the starting values included."""
-        weights = 1 / self.projection.energy
+    def run(self, allowed: np.ndarray, whole: Projection) -> None:
+        """Leave the terms at the best values found, the start included, that suit the `whole`."""
+        weights, start = 1 / self.projection.energy, self.terms.values.detach()
         best = self.projection.refit(allowed, weights, 30, 1e-4)[0], self.terms.values.detach()
         previous = math.inf
         for attempt in range(_ATTEMPTS if len(self.groups) > 1 else 1):
@@ -53,6 +53,8 @@ class Search:
                 break
             previous = loss
         self.terms.assign(best[1])
+        broken = whole.dependence[whole.columns(allowed).broken].any(0)
+        self.terms.assign(start.where(torch.from_numpy(broken), best[1]))
 
     def _sweep(self, groups: list[Group], allowed: np.ndarray, weights: np.ndarray) -> float:
         """Add the groups one by one, then place each again given all the others."""
@@ -88,8 +90,6 @@ class Search:
         others = support.copy()
         others[terms] = False
         columns = self.projection.columns(others, compress=False)
-        if columns is None:
-            return []
         equations = []
         for equation in np.flatnonzero(support[terms].any(0)):
             _, residual, basis = columns.fit(equation, others[:, equation])

@@ -17,15 +17,13 @@ from koopdict.numerics.least_squares import span
 from koopdict.numerics.residuals import Noise
 from koopdict.solvers.optimizers import assign
 from koopdict.solvers.projection import ROUNDING, Projection
-from koopdict.solvers.search import Search
+from koopdict.solvers.search import Group, Search
 from koopdict.solvers.subsets import best_subset
 
 CRITERIA = ("significance", "pdefind")
 _ROUNDS = 5
 _PDEFIND_EPSILON = 1e-5
-# A smooth residual is systematic, and wrong terms can explain much of it. So a term that is
-# small (below this share of the targets' energy) must gain this multiple of the residual.
-_SMALL_TERM, _SYSTEMATIC_GAIN = 1e-4, 2.0
+_SMALL_TERM = 1e-4  # as a share of the targets' energy
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,8 @@ class Selection:
         support = self.allowed
         for _ in range(_ROUNDS):
             best = self._prune(support)
-            for group in self.search.groups if self.search else []:
+            exact = self.projection.refit(best.support, 1 / self.projection.energy, 0, 0)[0] < 1e-16
+            for group in self.search.groups if self.search and not exact else []:
                 best = self._reconsider(group, best)
             self._restore(best)
             before, self.weights = self.weights, 1 / self._prices()
@@ -69,38 +68,41 @@ class Selection:
 
     def _prices(self) -> np.ndarray:
         """Give each equation's price of a term, as a sum of squares."""
-        rows, columns = (
-            self.projection.rows,
-            self.projection.finite_columns(self.allowed, compress=False),
-        )
-        compressed, prices = self.projection.finite_columns(self.allowed), []
-        # Enough for the luckiest of all candidates, and consistent as the rows grow (EBIC).
-        threshold = math.log(len(rows)) + 2 * math.log(max(self.allowed.sum(), 1)) + 2
+        columns, prices = self.projection.columns(self.allowed, compress=False), []
+        compressed = self.projection.columns(self.allowed).terms
         for equation, (kept, energy) in enumerate(zip(self.allowed.T, self.projection.energy)):
-            terms = compressed.terms[:, kept]
+            terms = compressed[:, kept]
             if self.criterion == "pdefind" and kept.any():
                 condition = np.linalg.cond(terms / np.linalg.norm(terms, axis=0).clip(1e-300))
                 prices.append(min(_PDEFIND_EPSILON * condition, 0.01) * energy)
-                continue
-            basis = columns.terms[:, kept] @ span(terms)[1]
-            target = columns.targets[:, equation]
-            residual = target - basis @ (basis.T @ target)
-            residual -= basis @ (basis.T @ residual)  # the basis is orthonormal only to rounding
-            noise = Noise.of(residual.reshape(rows.values.shape[:-1]), basis, rows.ordered)
-            chance = np.trace(noise.covariance(basis)) / max(basis.shape[1], 1)
-            systematic = min(_SYSTEMATIC_GAIN * residual @ residual, _SMALL_TERM * energy)
-            prices.append(
-                max(
-                    threshold * chance,
-                    systematic * (noise.smoothness > 0.3),
-                    1e3 * ROUNDING * energy,
-                )
-            )
-        return np.array(prices)
+            else:
+                basis = columns.terms[:, kept] @ span(terms)[1]
+                prices.append(self._luck(equation, basis, columns.targets[:, equation]))
+        return np.maximum(prices, 1e3 * ROUNDING * self.projection.energy)
+
+    def _luck(self, equation: int, basis: np.ndarray, target: np.ndarray) -> float:
+        """Give the most that a wrong term, in the span of a (rows, rank) basis, is likely to gain."""
+        rows, energy = self.projection.rows, self.projection.energy[equation]
+        residual = target - basis @ (basis.T @ target)
+        residual -= basis @ (basis.T @ residual)  # the basis is orthonormal only to rounding
+        squares, rank = np.square(residual), max(basis.shape[1], 1)
+        noise = Noise.of(residual.reshape(rows.values.shape[:-1]), basis, rows.ordered)
+        # Errors that are largest where the terms are count for more.
+        unevenness = np.square(basis).sum(1) @ squares / (rank * squares.mean() + 1e-300)
+        variance = np.trace(noise.covariance(basis)) / rank * max(unevenness, 1)
+        # Enough for the luckiest of all candidates, and consistent as the rows grow (as EBIC).
+        chance = variance * (math.log(len(rows)) + 2 * math.log(max(self.allowed.sum(), 1)) + 2)
+        if rows.truncation is None and noise.smoothness < 0.3:
+            return chance
+        # Wrong terms can explain most of a systematic error. So a small term must gain a multiple
+        # of the residual, the larger the cleaner the data, and more than the differences' error.
+        share = squares.sum() / energy
+        truncation = 0 if rows.truncation is None else len(rows) * rows.truncation[equation] / energy
+        return max(chance, energy * min(max(2 * share, 0.1 * share ** (2 / 3), truncation), _SMALL_TERM))
 
     def _subsets(self, support: np.ndarray, banned: np.ndarray | None = None) -> np.ndarray:
         """Choose each equation's terms with w held."""
-        columns = self.projection.finite_columns(self.allowed)
+        columns = self.projection.columns(self.allowed)
         options = self.allowed if banned is None else self.allowed & ~banned
         chosen = np.zeros_like(support)
         for equation, own in enumerate(options.T):
@@ -131,7 +133,7 @@ class Selection:
             for trial in self._moves(best):
                 if not np.array_equal(trial, best.support):
                     choice = self._refit(trial)
-                    if choice.cost < best.cost - 1e-3 and self.projection.columns(self.allowed):
+                    if choice.cost < best.cost - 1e-3:
                         best = choice
                         break
                     self._restore(best)
@@ -141,7 +143,7 @@ class Selection:
     def _moves(self, start: _Choice) -> list[np.ndarray]:
         """List the supports worth a refit: the linear choice, then the most promising drops."""
         columns, dependence = (
-            self.projection.finite_columns(self.allowed),
+            self.projection.columns(self.allowed),
             self.projection.dependence,
         )
         drops = []
@@ -160,14 +162,16 @@ class Selection:
         ]
         return [self._subsets(start.support), *(each for _, each in drops[:2]), *swaps]
 
-    def _reconsider(self, group: tuple[list[int], list[int]], best: _Choice) -> _Choice:
-        """Search a group's parameters again, beside the few terms that are left."""
+    def _reconsider(self, group: Group, best: _Choice) -> _Choice:
+        """Search a group's parameters again: beside the terms left, and with no other group."""
         assert self.search is not None
-        self._restore(best)
-        support = best.support.copy()
-        support[group[0]] = self.allowed[group[0]]
-        self.search.place(group, support, self.weights, math.inf)
-        if not self.projection.columns(self.allowed):
-            return best
-        choice = self._prune(support)
-        return choice if choice.cost < best.cost - 1e-3 else best
+        varying = self.projection.varying[:, None]
+        rivals = np.delete(best.support & varying, group[0], axis=0).any()
+        for others in [best.support, *([self.allowed & ~varying] if rivals else [])]:
+            self._restore(best)
+            support = others.copy()
+            support[group[0]] = self.allowed[group[0]]
+            self.search.place(group, support, self.weights, math.inf)
+            choice = self._prune(support)
+            best = choice if choice.cost < best.cost - 1e-3 else best
+        return best

@@ -54,16 +54,14 @@ class Learner(lightning.LightningModule):
             for_w[0].optimizer.state.clear()  # its memory is of other functions
         problem = objective.quadratic(data.batch)
         for_a.step(lambda: self._coefficient_closure(problem))
-        loss = objective.loss(data.batch, self.iterate.detach())
-        if not math.isfinite(loss):
+        if not math.isfinite(objective.loss(data.batch, self.iterate.detach())):
             progress.status = "not finite"
             return
-        distance = self._record(data, problem, loss, checking)
         if checking and for_w:
             self._validate(data)
-        gain = objective.least_gain(loss)
-        solved = self.solver.exact and not for_w
-        if progress.on_plateau(loss, distance, gain, self.patience) or solved:
+        # A batch's loss is too noisy to judge progress by.
+        stalled = (checking or data.batch is data.training) and self._record(data, checking)
+        if stalled or (self.solver.exact and not for_w):
             progress.slow_down(self.solver.exact)
             for group in (group for each in (for_a, *for_w) for group in each.param_groups):
                 group["lr"] = group.get("lr", 0) / 2
@@ -92,16 +90,17 @@ class Learner(lightning.LightningModule):
             parameter.grad = torch.zeros_like(gradient) if strayed else gradient
         return 1e6 if strayed else loss
 
-    def _record(self, data: Step, problem: Quadratic, loss: float, in_full: bool) -> float:
-        """Note the losses, and give the distance of A from least squares."""
-        iterate = self.iterate.detach()
+    def _record(self, data: Step, in_full: bool) -> bool:
+        """Note the losses on all the training data, and tell whether they have stalled."""
+        objective, iterate = self.objective, self.iterate.detach()
+        problem, loss = objective.quadratic(data.training), objective.loss(data.training, iterate)
         distance = problem.distance(iterate).item()
         values = {"loss/coefficients": problem.loss(iterate).item(), "loss/dictionary": loss}
         values["loss/distance_to_least_squares"] = distance
-        if not self.objective.is_residual:
+        if not objective.is_residual:
             values["score/vamp2"] = -loss
-        self.progress.record(values | (self.objective.watch(data.batch) if in_full else {}))
-        return distance
+        self.progress.record(values | (objective.watch(data.training) if in_full else {}))
+        return self.progress.on_plateau(loss, distance, objective.least_gain(loss), self.patience)
 
     def _validate(self, data: Step) -> None:
         if data.held_out is not None:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
+from torch.utils.weak import WeakIdKeyDictionary
 
 from koopdict.data.pairs import Pairs
 from koopdict.data.regression import Regression
@@ -31,7 +32,7 @@ class Objective(nn.Module):
     def __init__(self, solver: Solver) -> None:
         super().__init__()
         self.solver = solver
-        self._point: tuple[Any, Tensor, dict[str, Any]] | None = None
+        self._position: Tensor | None = None
 
     def quadratic(self, batch: Any) -> Quadratic:
         """Give the loss for A at the present w."""
@@ -64,9 +65,9 @@ class Objective(nn.Module):
     def _once(self, batch: Any, name: str, compute: Callable[[], Any]) -> Any:
         """Compute something once for each batch and w: both optimizers ask for the same."""
         position = parameters_to_vector([*self.dictionary.learned()] or [torch.zeros(0)]).detach()
-        if not (self._point and self._point[0] is batch and self._point[1].equal(position)):
-            self._point = batch, position, {}
-        results = self._point[2]
+        if self._position is None or not self._position.equal(position):
+            self._position, self._results = position, WeakIdKeyDictionary()
+        results = self._results.setdefault(batch, {})
         if name not in results:
             results[name] = compute()
         return results[name]

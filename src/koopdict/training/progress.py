@@ -44,7 +44,7 @@ class Progress:
         """Tell whether `patience` steps have passed with neither w nor A getting better."""
         if loss < self.lowest_loss - gain:
             self.lowest_loss, self.last_gain = loss, self.steps
-        if 1e-8 < distance < 0.99 * self.lowest_distance:
+        if 1e-8 < distance < 0.999 * self.lowest_distance:
             self.lowest_distance, self.last_gain = distance, self.steps
         return self.steps - self.last_gain >= patience
 
