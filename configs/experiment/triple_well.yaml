@@ -5,4 +5,6 @@ defaults:
   - override /dictionary: triple_well
   - override /solver: adam
 
+solver:
+  lr: 0.03
 figures: koopdict.report.paper.triple_well

@@ -102,7 +102,11 @@ def differentiate(
     reason = f"noise makes up {share} of a derivative" if noise > 1e-6 else "the data are clean"
     if method == "auto" and noise > _TOLERATED_NOISE:
         few = sum(run[..., 0].size for run in runs) < _FEWEST_FOR_WINDOWS
-        method, reason = ("differences", f"{reason}, but the samples are too few for windows") if few else ("weak", reason)
+        method, reason = (
+            ("differences", f"{reason}, but the samples are too few for windows")
+            if few
+            else ("weak", reason)
+        )
     if method == "weak":
         rows, halves = _weak_form(jet, runs, times, evolving, terms)
         size = " × ".join(str(2 * half) for half in halves)
@@ -129,14 +133,22 @@ def _variables(
 ) -> np.ndarray:
     """Join the variables on each run's `cut` of time: (times, *space, variables)."""
     inside = _inner_space(jet)
-    return np.concatenate([jet.evaluate(u, t)[cut, *inside] for u, t, cut in zip(runs, times, cuts)])
+    return np.concatenate(
+        [jet.evaluate(u, t)[cut, *inside] for u, t, cut in zip(runs, times, cuts)]
+    )
 
 
 def _rates(
-    jet: Jet, runs: Sequence[np.ndarray], times: Sequence[np.ndarray], cuts: Sequence[slice], lower: int
+    jet: Jet,
+    runs: Sequence[np.ndarray],
+    times: Sequence[np.ndarray],
+    cuts: Sequence[slice],
+    lower: int,
 ) -> np.ndarray:
     """Join the time derivatives likewise, from stencils that reach `lower` points less far."""
-    rates = (along(differences(t, 1, max(reach(len(t)) - lower, 1)), u, 0) for u, t in zip(runs, times))
+    rates = (
+        along(differences(t, 1, max(reach(len(t)) - lower, 1)), u, 0) for u, t in zip(runs, times)
+    )
     return np.concatenate([rate[cut, *_inner_space(jet)] for rate, cut in zip(rates, cuts)])
 
 
@@ -160,7 +172,10 @@ def _weak_form(
     smoothed = [_smoothed(run, [t, *jet.space], evolving) for run, t in zip(runs, times)]
     # A window all but ignores its ends, so one-sided stencils do no harm.
     cuts = [slice(1, -1)] * len(runs)
-    points, values = _variables(jet, smoothed, times, cuts), _rates(jet, smoothed, times, cuts, 0)[..., evolving]
+    points, values = (
+        _variables(jet, smoothed, times, cuts),
+        _rates(jet, smoothed, times, cuts, 0)[..., evolving],
+    )
     halves = _half_windows(max(smoothed, key=len)[..., evolving], values.shape[:-1], terms)
     in_time = [derivatives.windows(t[1:-1], halves[0]) for t in times]
     windows = [sparse.block_diag(in_time, format="csr")]
@@ -206,9 +221,7 @@ def _smoothed(run: np.ndarray, grids: list[np.ndarray], evolving: Sequence[int])
     return run
 
 
-def _half_windows(
-    run: np.ndarray, shape: tuple[int, ...], terms: int
-) -> list[int]:
+def _half_windows(run: np.ndarray, shape: tuple[int, ...], terms: int) -> list[int]:
     """Size windows, in steps, by the data's typical frequency along each axis."""
     halves = []
     for axis in range(len(shape)):

@@ -44,6 +44,10 @@ class Pairs:
                 raise InputError(f"{name} counts samples: give a whole number ≥ 1, not {value!r}.")
         if series.targets is None:
             sources = [(x[:-lag:stride], x[lag::stride]) for x in series.trajectories]
+        elif series.targets[0].shape[1] != len(series.names):
+            raise InputError(
+                "For a Koopman model, the targets are the states one lag later: one each."
+            )
         else:
             sources = [
                 (x[::stride], y[::stride]) for x, y in zip(series.trajectories, series.targets)

@@ -77,7 +77,9 @@ class Regression:
         kept = self.windows[0][times]
         needed = np.unique(kept.indices)
         windows = (kept[:, needed].sorted_indices(), *self.windows[1:])
-        return replace(self, grid=self.grid[needed], values=self.values[times], windows=windows, noise=None)
+        return replace(
+            self, grid=self.grid[needed], values=self.values[times], windows=windows, noise=None
+        )
 
     def _flat(self) -> Regression:
         return self if self.windows else replace(self, grid=self.points, values=self.targets)

@@ -16,8 +16,9 @@ from koopdict.errors import InputError
 from koopdict.numerics.clusters import k_means
 from koopdict.numerics.moments import LOWEST_EXPONENT
 
-# A bandwidth keeps this share of its start, so that no Gaussian shrinks onto single samples.
-NARROWEST = 0.25
+# A bandwidth keeps this share of its start (or of half the data's spread, if that is less), so
+# that no Gaussian shrinks onto single samples.
+NARROWEST = 0.4
 # A Gaussian that is nowhere on the sample above this gets no useful gradient.
 FAINTEST = 1e-4
 
@@ -29,7 +30,7 @@ class Gaussians(Dictionary):
         n: how many.
         centres: (n, variables) starting centres. By default they are spread over the data.
         bandwidth: the starting σ in the data's units. By default, the spacing of the centres.
-        per_axis: whether each axis has its own σ. By default, with more than two variables.
+        per_axis: whether each axis has its own σ, or all share one in standardised units.
         periodic: which variables are angles in radians: all, none, or a flag for each.
         trainable: False keeps the Gaussians where they start.
     """
@@ -41,7 +42,7 @@ class Gaussians(Dictionary):
         n: int = 25,
         centres: ArrayLike | None = None,
         bandwidth: float | None = None,
-        per_axis: bool | None = None,
+        per_axis: bool = True,
         periodic: bool | Sequence[bool] | None = None,
         trainable: bool = True,
     ) -> None:
@@ -65,8 +66,7 @@ class Gaussians(Dictionary):
         self.register_buffer("start_widths", torch.ones_like(zeros))
 
     def _width_shape(self) -> tuple[int, int]:
-        d = len(self.variables)
-        return self.n, d if (d > 2 if self.per_axis is None else self.per_axis) else 1
+        return self.n, len(self.variables) if self.per_axis else 1
 
     @torch.no_grad()
     def start(self, sample: Tensor, rng: np.random.Generator) -> None:
@@ -107,7 +107,8 @@ class Gaussians(Dictionary):
     def widths(self) -> Tensor:
         """(n, variables) bandwidths in standardised units."""
         growth = self.log_growth.clamp_max(20).exp()
-        return self.start_widths * (NARROWEST + (1 - NARROWEST) * growth)
+        floor = NARROWEST * self.start_widths.clamp_max(0.5)
+        return floor + (self.start_widths - floor) * growth
 
     def lift(self, x: Tensor) -> Tensor:
         """Map (..., variables, samples) to (z², z, 1): (..., 2 variables + 1, samples).

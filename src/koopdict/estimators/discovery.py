@@ -104,7 +104,12 @@ class Discovery(Estimator):
             projection = Projection(dictionary, rows)
             model.coefficients = _coefficients(projection, support, solver.l1)
         errors = None
-        if is_terms and self._steps and not solver.l1 and (refined := reweigh(projection, model.coefficients, self.sparse)):
+        if (
+            is_terms
+            and self._steps
+            and not solver.l1
+            and (refined := reweigh(projection, model.coefficients, self.sparse))
+        ):
             model.coefficients, errors = refined
         self.model_, self.rows_ = model, rows
         summary = infer(model, projection, allowed, weights, errors)

@@ -14,7 +14,7 @@ from torch import nn
 
 from koopdict.data.pairs import Pairs, held_out_blocks
 from koopdict.data.records import Series
-from koopdict.dictionaries import Gaussians, as_dictionary
+from koopdict.dictionaries import Dictionary, Gaussians, as_dictionary
 from koopdict.dictionaries.base import check_size
 from koopdict.dictionaries.features import Features
 from koopdict.errors import InputError
@@ -29,7 +29,6 @@ from koopdict.training.objectives import Vamp
 from koopdict.training.progress import Progress
 from koopdict.training.runtime import Runtime
 
-RIDGE = 1.0  # in samples; without it, training shrinks functions onto single ones
 _START_SAMPLES = 5000
 
 
@@ -88,21 +87,22 @@ class EDMD(Estimator):
             features.dictionary,
             copy.deepcopy(features.dictionary),
         )
-        # A fixed dictionary cannot chase noise, and gets plain least squares.
-        ridge = RIDGE if dictionary.learned() and self._steps else 0.0
+        ridge = _ridge(dictionary, len(pairs)) if self._steps else 0.0
         sample = pairs.sample(_START_SAMPLES)
         objective = Vamp(features, sample, self._solver, ridge, self.reversible)
         training, held_out = pairs.split(self.validation_fraction if ridge else 0)
         progress = self._train(objective, training, held_out, runtime)
 
-        model, blocks = Spectrum.estimate(features, pairs, ridge, self.reversible, self._solver.l1)
+        model, blocks, weighted = Spectrum.estimate(
+            features, pairs, ridge, self.reversible, self._solver.l1
+        )
         held_out_score = progress.best_score if progress.best_position is not None else None
         if self.validation_fraction and held_out_score is None:
             held = held_out_blocks(len(blocks), self.validation_fraction)
             held_out_score = model.score(blocks[held].sum(0), blocks[~held].sum(0))
         training_score = model.score(blocks.sum(0))
         probe = Probe.of(model, pairs)
-        eigenpairs = assess(model, blocks, pairs, probe, self.lag * dt, rng)
+        eigenpairs = assess(model, weighted, pairs, probe, self.lag * dt, rng)
         count = states.count_states(model, eigenpairs) if self.n_states is None else self.n_states
         if count:
             model.memberships = states.find_memberships(model, probe, count, rng)
@@ -214,6 +214,14 @@ class EDMD(Estimator):
     def _map(self, function: Callable[[np.ndarray], np.ndarray], x: Any) -> Any:
         results = [function(table) for table in as_tables(x, "x", self._variables)[0]]
         return results if is_many(x) else results[0]
+
+
+def _ridge(dictionary: Dictionary, pairs: int) -> float:
+    """Give the ridge, in samples, that keeps training from chasing single ones."""
+    if not dictionary.learned():
+        return 0.0  # plain least squares
+    # Localised functions are the ones that can shrink onto a few samples.
+    return min(4.0, pairs / 600) * (1 if any(dictionary.bounded()) else 0.002)
 
 
 def _series(x: Any, y: Any, expected: list[str] | None) -> Series:

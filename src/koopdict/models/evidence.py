@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from koopdict.data.pairs import Pairs
-from koopdict.models.spectrum import Spectrum, timescales
-from koopdict.numerics.scores import symmetrised
+from koopdict.models.spectrum import Spectrum, is_drifting, timescales
+from koopdict.numerics.scores import Covariances, symmetrised
 
 _RESAMPLES = 400
 _NEIGHBOURED_PAIRS = 4000
@@ -121,7 +122,9 @@ def _squared_residuals(
     """
     values, v = spectrum.eigenvalues, spectrum.right
     xx, xy, yy = (v.conj() * (spectrum.sums @ v)).sum(1) / len(pairs)
-    total = (yy - 2 * values.conj() * xy + np.abs(values) ** 2 * xx).real.clip(0)
+    variance = xx.real - np.abs(spectrum.sums[0, 0] @ v / len(pairs)) ** 2
+    variance = np.where(variance > 1e-9, variance, 1)  # the constant has none
+    total = (yy - 2 * values.conj() * xy + np.abs(values) ** 2 * xx).real.clip(0) / variance
     thin = slice(None, None, math.ceil(len(probe.numbers) / _NEIGHBOURED_PAIRS))
     (x, y), numbers = probe.states[:, thin], probe.numbers[thin]
     errors = spectrum.evaluate(y, v) - values * probe.functions[thin]
@@ -129,7 +132,7 @@ def _squared_residuals(
     neighbours = KDTree(scaled).query(scaled, k=min(6, len(x)))[1]
     independent = np.abs(numbers[neighbours] - numbers[:, None]) >= max(pairs.overlap, 1)
     nearest = neighbours[np.arange(len(x)), independent.argmax(1)]
-    products = (errors * errors[nearest].conj()).real * independent.any(1)[:, None]
+    products = (errors * errors[nearest].conj()).real * independent.any(1)[:, None] / variance
     return total, products.mean(0).clip(0, total), 4 * products.std(0) / math.sqrt(len(x))
 
 
@@ -160,6 +163,10 @@ def spectrum_warnings(
     if prominent:
         more = f"; and {len(prominent) - 4} more" if len(prominent) > 4 else ""
         warnings.append(f"Doubtful eigenpairs: {'; '.join(prominent[:4])}{more}.")
+    if spectrum.reversible and is_drifting(Covariances.of(torch.from_numpy(spectrum.sums))):
+        warnings.append(
+            "The data are not at equilibrium, which biases the reversible estimate. Turn it off."
+        )
     if _is_disconnected(spectrum, probe):
         warnings.append(
             "The trajectories do not connect: some stay in a region that the others never visit. "

@@ -19,7 +19,11 @@ _COLLINEAR, _DEPENDENT = 1e-3, 1e-7
 
 
 def infer(
-    model: Equations, projection: Projection, allowed: np.ndarray, weights: np.ndarray, refined: np.ndarray | None
+    model: Equations,
+    projection: Projection,
+    allowed: np.ndarray,
+    weights: np.ndarray,
+    refined: np.ndarray | None,
 ) -> dict[str, Any]:
     """Describe a fit as result.json does.
 

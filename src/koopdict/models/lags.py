@@ -43,7 +43,7 @@ def implied_timescales(
         )
     limits = np.full((len(lags), 3, PROCESSES), np.nan)
     for row, each in zip(limits, lags):
-        model, blocks = Spectrum.estimate(
+        model, _, blocks = Spectrum.estimate(
             spectrum.features, _pairs(series, each), spectrum.ridge, spectrum.reversible, 0.0
         )
         scatter = correlations(model, blocks, np.random.default_rng(0))
@@ -66,7 +66,7 @@ def chapman_kolmogorov(
     multiples = [k for k in _MULTIPLES if k == 1 or _long_enough(series, k * lag, spectrum)]
     chosen, measured, intervals = list(processes)[:PROCESSES], [], []
     for k in multiples:
-        blocks = spectrum.moments(_pairs(series, k * lag))
+        blocks = spectrum.moments(_pairs(series, k * lag), weighted=True)
         whole, resampled = correlations(spectrum, blocks, np.random.default_rng(0))
         measured.append(whole[chosen].real)
         intervals.append(np.quantile(resampled.real, [0.025, 0.975], axis=0)[:, chosen])

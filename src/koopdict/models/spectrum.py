@@ -12,10 +12,11 @@ from koopdict.data.pairs import Pairs
 from koopdict.dictionaries.features import Features
 from koopdict.errors import InputError
 from koopdict.numerics.least_squares import whitener
-from koopdict.numerics.moments import block_moments
+from koopdict.numerics.moments import LEAST_WEIGHT, Weighted, block_moments
 from koopdict.numerics.scores import Covariances, koopman_matrix, vamp_e
 
 _ROWS_AT_ONCE = 2**15
+_CUT_OFF, _FORECAST_RIDGE = 5.0, 0.002  # as multiples of the ridge in training
 
 
 @dataclass
@@ -28,35 +29,34 @@ class Spectrum:
     reversible: bool
     matrix: np.ndarray  # (N, N): K, with ψ(y) ≈ ψ(x) K
     eigenvalues: np.ndarray  # (r,), by falling modulus
-    right: np.ndarray  # (N, r): the eigenfunctions, of variance 1 but for the constant
+    right: np.ndarray  # (N, r): the eigenfunctions, of (weighted) variance 1 but for the constant
     left: np.ndarray  # (N, r): functions whose covariance with the eigenfunctions is I
     forecast: np.ndarray  # (N, observables): from ψ(x) to the observables one lag later
     modes: np.ndarray  # (r, observables): observables ≈ eigenfunctions · modes
-    stationary: np.ndarray  # (N,): the function that reweights the data to equilibrium
+    emphasis: np.ndarray  # (N,): the function by which the pairs were weighted for K
+    stationary: np.ndarray  # (N,): the function that takes the weighted pairs to equilibrium
     memberships: np.ndarray  # (N, states): to the degree of belonging to each metastable state
 
     @classmethod
     @torch.no_grad()
     def estimate(
         cls, features: Features, pairs: Pairs, ridge: float, reversible: bool, l1: float
-    ) -> tuple[Spectrum, Tensor]:
-        """Solve exactly in one pass over the pairs. Also gives each block's moments."""
-        angles, products = features.dictionary.angles, []
-
-        def add_states(points: Tensor, values: Tensor, _: Tensor) -> None:
-            states = _observables(points, angles).flatten(1, 2)
-            own = (values[:, : features.size] @ states.mT).sum(0)
-            products.append(own + products.pop() if products else own)
-
-        blocks = block_moments(features.evaluator(), pairs, add_states)
-        if not blocks.isfinite().all():
-            raise InputError(
-                "The dictionary is NaN or infinite on some samples. Remove the functions that "
-                "overflow or leave their domain there, or rescale the data."
-            )
-        sums = blocks.sum(0)
-        c = Covariances.of(sums, ridge, reversible)
-        basis, matrix = whitener(c.xx), koopman_matrix(c, l1)
+    ) -> tuple[Spectrum, Tensor, Tensor]:
+        """Solve exactly. Also gives each block's moments, plain and weighted as for K."""
+        blocks, products = _moments_with_states(features, pairs)
+        plain = Covariances.of(blocks.sum(0), ridge)
+        weighted, emphasis = blocks, torch.eye(features.size, dtype=torch.float64)[0]
+        # Away from equilibrium, a dictionary's errors shift the eigenvalues in first order.
+        # Weighting the pairs towards where they end removes most of that.
+        if ridge and not reversible and is_drifting(plain):
+            basis = whitener(plain.xx)
+            emphasis = _reweighting(plain, basis, basis.T @ (plain.mean_y - plain.mean_x))
+            weighted = block_moments(Weighted(features.evaluator(), emphasis), pairs)
+        # The ridge would shorten every timescale. Here the directions that rest on few samples are
+        # cut off instead, which leaves the others unbiased.
+        c = Covariances.of(weighted.sum(0), 0.0, reversible)
+        basis = whitener(c.xx, floor=_CUT_OFF * ridge / c.count)
+        matrix = koopman_matrix(c, basis, l1)
         if not basis.shape[1]:
             raise InputError(
                 "Every function of the dictionary is constant on the data. Check that the data "
@@ -64,21 +64,31 @@ class Spectrum:
             )
         operator = basis.T @ c.xx @ matrix[1:, 1:] @ basis
         eigenvalues, right, left = _eigenpairs(operator, basis, c, reversible and not l1)
-        drift = basis.T @ (c.mean_y - c.mean_x)
-        # Where states do not connect, their weights stay as sampled.
-        tilt = basis @ (torch.linalg.pinv(torch.eye(len(drift)) - operator.T, atol=1e-3) @ drift)
-        stationary = torch.cat([1 - c.mean_x[None] @ tilt, tilt])
-
-        now, later = _regress(Covariances.of(sums, ridge), products[0] / len(pairs)).chunk(2, 1)
-        modes = left[1:].T @ (c.xx @ now[1:]).numpy()
-        constant = np.flatnonzero(~right[1:].any(0))[0]
-        mean = np.r_[1, c.mean_x.numpy()]
-        modes[constant] = mean @ (now.numpy() - right @ modes)
-        found = (eigenvalues, right, left, later.numpy(), modes, stationary.numpy())
-        no_states = np.zeros((features.size, 0))
-        return cls(
-            features, sums.numpy(), ridge, reversible, matrix.numpy(), *found, no_states
-        ), blocks
+        # The cut-off leaves states that do not connect with the weights that they were sampled with.
+        relaxation = torch.linalg.pinv(torch.eye(len(operator)) - operator.T, atol=1e-3)
+        stationary = _reweighting(c, basis, relaxation @ basis.T @ (c.mean_y - c.mean_x))
+        now, later = _regress(
+            Covariances.of(blocks.sum(0), _FORECAST_RIDGE * ridge), products / len(pairs)
+        ).chunk(2, dim=1)
+        model = cls(
+            features=features,
+            sums=blocks.sum(0).numpy(),
+            ridge=ridge,
+            reversible=reversible,
+            matrix=matrix.numpy(),
+            eigenvalues=eigenvalues,
+            right=right,
+            left=left,
+            forecast=later.numpy(),
+            modes=left[1:].T @ (c.xx @ now[1:]).numpy(),
+            emphasis=emphasis.numpy(),
+            stationary=stationary.numpy(),
+            memberships=np.zeros((features.size, 0)),
+        )
+        model.modes[model.constant] = np.r_[1, c.mean_x.numpy()] @ (
+            now.numpy() - right @ model.modes
+        )
+        return model, blocks, weighted
 
     @property
     def constant(self) -> int:
@@ -108,9 +118,46 @@ class Spectrum:
         test = Covariances.of(test_sums, 0.0, self.reversible)
         return vamp_e(Covariances.of(trained, self.ridge, self.reversible), test).item()
 
-    def moments(self, pairs: Pairs) -> Tensor:
+    def moments(self, pairs: Pairs, weighted: bool = False) -> Tensor:
         """Sum the features' moments over each block of other pairs: (blocks, 3, N, N)."""
-        return block_moments(self.features.evaluator(), pairs)
+        evaluator = self.features.evaluator()
+        emphasis = torch.from_numpy(self.emphasis)
+        return block_moments(Weighted(evaluator, emphasis) if weighted else evaluator, pairs)
+
+    def equilibrium_weights(self, x: np.ndarray) -> np.ndarray:
+        """Give the (samples,) weights under which the data stand for equilibrium."""
+        emphasis, stationary = self.evaluate(x, np.column_stack([self.emphasis, self.stationary])).T
+        return emphasis.clip(LEAST_WEIGHT) * stationary
+
+
+def is_drifting(c: Covariances) -> bool:
+    """Tell whether x and y are distributed differently, by more than chance."""
+    shift = whitener(c.xx).T @ (c.mean_y - c.mean_x)
+    return bool(shift.square().sum() > 0.05 + 6 * len(shift) / c.count)
+
+
+def _reweighting(c: Covariances, basis: Tensor, shift: Tensor) -> Tensor:
+    """Give the (N,) function of mean 1 that, as a weight, moves the whitened mean by `shift`."""
+    slopes = basis @ shift
+    return torch.cat([1 - c.mean_x[None] @ slopes, slopes])
+
+
+def _moments_with_states(features: Features, pairs: Pairs) -> tuple[Tensor, Tensor]:
+    """Give the blocks' moments, and ψ(x)'s (N, 2 observables) products with x's and y's."""
+    products = torch.zeros((), dtype=torch.float64)
+
+    def add_states(points: Tensor, values: Tensor, _: Tensor) -> None:
+        nonlocal products
+        states = _observables(points, features.dictionary.angles).flatten(1, 2)
+        products = products + (values[:, : features.size] @ states.mT).sum(0)
+
+    blocks = block_moments(features.evaluator(), pairs, add_states)
+    if not blocks.isfinite().all():
+        raise InputError(
+            "The dictionary is NaN or infinite on some samples. Remove the functions that "
+            "overflow or leave their domain there, or rescale the data."
+        )
+    return blocks, products
 
 
 def _observables(points: Tensor, angles: list[bool]) -> Tensor:

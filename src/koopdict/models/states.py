@@ -93,7 +93,7 @@ def describe_states(spectrum: Spectrum, probe: Probe) -> list[dict[str, Any]]:
     """Give each state's population at equilibrium, its share of the data, and a central sample."""
     x, names = probe.states[0], spectrum.features.dictionary.variables
     labels = memberships(spectrum, x).argmax(1)
-    weights = spectrum.evaluate(x, spectrum.stationary[:, None])[:, 0]
+    weights = spectrum.equilibrium_weights(x)
     populations = np.bincount(labels, weights, spectrum.memberships.shape[1]).clip(0)
     described = []
     for state, population in enumerate(populations / populations.sum()):

@@ -14,10 +14,15 @@ _MOMENT_CUTOFF = 1e-11
 _COLUMN_CUTOFF = 1e-12
 
 
-def whitener(gram: Tensor) -> Tensor:
-    """Give (n, rank) W with Wᵀ gram W = I, for (n, n) moments of functions of order one."""
+def whitener(gram: Tensor, floor: Tensor | float = 0.0) -> Tensor:
+    """Give (n, rank) W with Wᵀ gram W = I, for (n, n) moments of functions of order one.
+
+    Directions lost in rounding are left out, and so are those with a variance below `floor`, but
+    for the four largest.
+    """
     variances, directions = torch.linalg.eigh(gram)
     keep = variances > _MOMENT_CUTOFF * variances[-1].clamp_min(1e-2)
+    keep[:-4] &= variances[:-4] > floor
     return directions[:, keep] / variances[keep].sqrt()
 
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 LOWEST_EXPONENT = -40.0  # exp is slow where it underflows, and this is 0 to working precision
+LEAST_WEIGHT = 0.2
 KEPT_NUMBERS = 2**25  # the gradient reuses up to this many values of ψ, and recomputes the rest
 
 
@@ -67,9 +68,23 @@ class Exponentials:
         return torch.bmm(exponent_slope, lifted.mT).view(len(values), 2, -1).sum(1)
 
 
-def evaluated(
-    evaluator: Lifted | Exponentials, pairs: Chunks
-) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+class Weighted:
+    """Weighs each pair by max(ψ(x) · emphasis, LEAST_WEIGHT) in the moments."""
+
+    def __init__(self, evaluator: Lifted | Exponentials, emphasis: Tensor) -> None:
+        self.evaluator, self.size, self.emphasis = evaluator, evaluator.size, emphasis
+
+    def evaluate(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """As `Lifted.evaluate`."""
+        values, saved = self.evaluator.evaluate(points)
+        weights = (self.emphasis @ values[:, : self.size]).clamp_min(LEAST_WEIGHT)
+        return values * weights.sqrt()[:, None], saved
+
+
+Evaluator = Lifted | Exponentials | Weighted
+
+
+def evaluated(evaluator: Evaluator, pairs: Chunks) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Yield each chunk's points, its values with padding at zero, and what its gradient needs."""
     for points, mask in pairs.chunks(2 * evaluator.size):
         values, saved = evaluator.evaluate(points)
@@ -78,7 +93,7 @@ def evaluated(
 
 @torch.no_grad()
 def block_moments(
-    evaluator: Lifted | Exponentials,
+    evaluator: Evaluator,
     pairs: Chunks,
     visit: Callable[[Tensor, Tensor, Tensor], None] | None = None,
 ) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -24,6 +25,8 @@ class Covariances:
     xx: Tensor
     xy: Tensor
     yy: Tensor
+    count: Tensor
+    prior: Tensor  # what the ridge has added to the diagonals
 
     @classmethod
     def of(cls, sums: Tensor, ridge: float = 0.0, reversible: bool = False) -> Covariances:
@@ -36,21 +39,32 @@ class Covariances:
         xx, xy, yy = sums[:, 1:, 1:] / count
         mean_x, mean_y = sums[0, 0, 1:] / count, sums[2, 0, 1:] / count
         prior = torch.diag(torch.ones_like(mean_x) * ridge / count)
-        return cls(
-            mean_x,
-            mean_y,
-            xx - mean_x.outer(mean_x) + prior,
-            xy - mean_x.outer(mean_y),
-            yy - mean_y.outer(mean_y) + prior,
-        )
+        xx, yy = xx - mean_x.outer(mean_x) + prior, yy - mean_y.outer(mean_y) + prior
+        return cls(mean_x, mean_y, xx, xy - mean_x.outer(mean_y), yy, count, ridge / count)
+
+    @cached_property
+    def roots(self) -> tuple[Tensor, Tensor]:
+        """The Cholesky factors of xx and yy."""
+        jitter = torch.diag(JITTER * (1 + self.xx.diagonal().detach()))
+        return torch.linalg.cholesky_ex(self.xx + jitter).L, torch.linalg.cholesky_ex(
+            self.yy + jitter
+        ).L
 
 
 def vamp2(c: Covariances) -> Tensor:
     """Give the VAMP-2 score. Cholesky factors keep its gradient finite where `eigh` does not."""
-    jitter = torch.diag(JITTER * (1 + c.xx.diagonal().detach()))
-    left, right = (torch.linalg.cholesky_ex(each + jitter).L for each in (c.xx, c.yy))
+    left, right = c.roots
     half = torch.linalg.solve_triangular(left, c.xy, upper=False)
     return 1 + torch.linalg.solve_triangular(right, half.T, upper=False).square().sum()
+
+
+def optimism(c: Covariances) -> Tensor:
+    """Estimate by how much VAMP-2 overstates the score on new data, as Akaike's criterion does.
+
+    Every pair of directions that the ridge leaves standing fits 1 / count of pure noise.
+    """
+    left, right = (len(c.xx) - c.prior * torch.cholesky_inverse(root).trace() for root in c.roots)
+    return 2 * left * right / c.count
 
 
 def vamp_e(trained: Covariances, test: Covariances) -> Tensor:
@@ -61,9 +75,8 @@ def vamp_e(trained: Covariances, test: Covariances) -> Tensor:
     return 1 + 2 * (model * xy).sum() - (xx @ model * (model @ yy)).sum()
 
 
-def koopman_matrix(c: Covariances, l1: float = 0.0) -> Tensor:
-    """Give the (1 + n, 1 + n) matrix K of the best fit ψ(y) ≈ ψ(x) K, the constant included."""
-    basis = whitener(c.xx)
+def koopman_matrix(c: Covariances, basis: Tensor, l1: float) -> Tensor:
+    """Give the (1 + n, 1 + n) matrix K of the best fit ψ(y) ≈ ψ(x) K, in a whitened `basis`."""
     inner = lasso(c.xx, c.xy, l1) if l1 else basis @ (basis.T @ c.xy)
     matrix = torch.block_diag(inner.new_ones(1, 1), inner)
     matrix[0, 1:] = c.mean_y - c.mean_x @ inner

@@ -59,7 +59,11 @@ def training_figures(history: dict[str, np.ndarray]) -> Figures:
         axis.plot(steps, np.abs(loss).clip(1e-16))  # below that, only rounding is left
         axis.set(title=title, ylabel="mean square")
         if not koopman:
-            axis.set(yscale="log", ylim=(max(loss.min(), 1e-16) / 10, 10), ylabel="relative " + axis.get_ylabel())
+            axis.set(
+                yscale="log",
+                ylim=(max(loss.min(), 1e-16) / 10, 10),
+                ylabel="relative " + axis.get_ylabel(),
+            )
 
     plot_loss(axes[0], "loss/coefficients", "Loss for " + ("K" if koopman else "the coefficients"))
     if koopman:

@@ -63,7 +63,9 @@ def solver_race(run: Run) -> Figures:
             solver = Solver(name, precondition=precondition)
             racer = clone(run.estimator).set_params(solver=solver, max_steps=_RACE_STEPS)
             curve = racer.fit_record(run.record).history_["loss/distance_to_least_squares"]
-            axis.semilogy(curve[:, 0], curve[:, 1].clip(1e-8), "--" if name == "gd" else "-", label=name)
+            axis.semilogy(
+                curve[:, 0], curve[:, 1].clip(1e-8), "--" if name == "gd" else "-", label=name
+            )
         axis.set(xlabel="step", title="Preconditioned" if precondition else "As in the paper")
     axes[0].set(ylabel="‖K − K_EDMD‖ / ‖K_EDMD‖, down to 1e-8")
     axes[0].legend()

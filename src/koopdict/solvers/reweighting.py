@@ -24,7 +24,9 @@ _SIGNIFICANT = 3.0  # standard errors
 _STEPS = 3
 
 
-def reweigh(projection: Projection, coefficients: np.ndarray, prune: bool) -> tuple[np.ndarray, np.ndarray] | None:
+def reweigh(
+    projection: Projection, coefficients: np.ndarray, prune: bool
+) -> tuple[np.ndarray, np.ndarray] | None:
     """Refine w in place, and give new (terms, equations) coefficients and all unknowns' errors.
 
     The unknowns are the kept coefficients, equation by equation, and then w. Gives None, and
@@ -49,7 +51,9 @@ def reweigh(projection: Projection, coefficients: np.ndarray, prune: bool) -> tu
         if step < _STEPS:
             change = to_unknowns @ move
             coefficients.T[support.T] += change[: len(kept)]
-            assign(dictionary.learned(), projection.position + torch.from_numpy(change[len(kept) :]))
+            assign(
+                dictionary.learned(), projection.position + torch.from_numpy(change[len(kept) :])
+            )
             dictionary.constrain()
     misfit = np.square(whitened[:, -1]).mean()
     if not (misfit < _LARGEST_MISFIT and move @ move < 0.1) or support[columns.broken].any():
@@ -75,13 +79,16 @@ def _covariance_root(
         return None
     with torch.enable_grad():
         points, used = rows.points.clone().requires_grad_(), coefficients.any(1)
-        rates = dictionary(points)[:, used] @ torch.from_numpy(coefficients[used]) + 0 * points[:, :1]
+        rates = (
+            dictionary(points)[:, used] @ torch.from_numpy(coefficients[used]) + 0 * points[:, :1]
+        )
         slopes = [torch.autograd.grad(each.sum(), points, retain_graph=True)[0] for each in rates.T]
     covariance = sparse.csr_array((len(rows) * count,) * 2)
     order = np.arange(len(rows) * count).reshape(count, -1).T.ravel()
     for variable, levels in enumerate(noise.levels.T):
         spread = [
-            (noise.derivative * (variable == state) - rows.windows[0] * slope[:, variable].numpy()) * levels
+            (noise.derivative * (variable == state) - rows.windows[0] * slope[:, variable].numpy())
+            * levels
             for state, slope in zip(noise.states, slopes)
         ]
         joint = sparse.vstack(spread, format="csr")[order]

@@ -97,8 +97,12 @@ class Selection:
         # Wrong terms can explain most of a systematic error. So a small term must gain a multiple
         # of the residual, the larger the cleaner the data, and more than the differences' error.
         share = squares.sum() / energy
-        truncation = 0 if rows.truncation is None else len(rows) * rows.truncation[equation] / energy
-        return max(chance, energy * min(max(2 * share, 0.1 * share ** (2 / 3), truncation), _SMALL_TERM))
+        truncation = (
+            0 if rows.truncation is None else len(rows) * rows.truncation[equation] / energy
+        )
+        return max(
+            chance, energy * min(max(2 * share, 0.1 * share ** (2 / 3), truncation), _SMALL_TERM)
+        )
 
     def _subsets(self, support: np.ndarray, banned: np.ndarray | None = None) -> np.ndarray:
         """Choose each equation's terms with w held."""

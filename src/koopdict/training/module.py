@@ -31,7 +31,7 @@ class Learner(lightning.LightningModule):
         # In steps: how often to look at held-out data, and how long to wait for a gain in the
         # loss and in the held-out score.
         self.interval, self.patience, self.held_out_patience = (
-            (1, 3, 20) if self.solver.exact else (10, 30, 300)
+            (1, 3, 20) if self.solver.exact else (10, 30, 150)
         )
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
@@ -97,8 +97,6 @@ class Learner(lightning.LightningModule):
         distance = problem.distance(iterate).item()
         values = {"loss/coefficients": problem.loss(iterate).item(), "loss/dictionary": loss}
         values["loss/distance_to_least_squares"] = distance
-        if not objective.is_residual:
-            values["score/vamp2"] = -loss
         self.progress.record(values | (objective.watch(data.training) if in_full else {}))
         return self.progress.on_plateau(loss, distance, objective.least_gain(loss), self.patience)
 

@@ -17,7 +17,7 @@ from koopdict.dictionaries import Dictionary
 from koopdict.dictionaries.features import Features
 from koopdict.numerics.least_squares import Quadratic
 from koopdict.numerics.moments import block_moments, moments
-from koopdict.numerics.scores import Covariances, vamp2, vamp_e
+from koopdict.numerics.scores import Covariances, optimism, vamp2, vamp_e
 from koopdict.solvers.projection import ROUNDING, Projection
 from koopdict.solvers.solver import Solver
 
@@ -74,7 +74,7 @@ class Objective(nn.Module):
 
 
 class Vamp(Objective):
-    """EDMD: K reconstructs ψ(y) from ψ(x), and w maximises the VAMP-2 score."""
+    """EDMD: K reconstructs ψ(y) from ψ(x), and w maximises VAMP-2, less its optimism."""
 
     is_residual = False
     sample: Tensor
@@ -97,7 +97,8 @@ class Vamp(Objective):
         return self._once(batch, "covariances", compute)
 
     def _loss(self, batch: Pairs) -> Tensor:
-        return self._once(batch, "loss", lambda: -vamp2(self._covariances(batch)))
+        c = self._covariances(batch)
+        return self._once(batch, "loss", lambda: optimism(c) - vamp2(c))
 
     def quadratic(self, batch: Pairs) -> Quadratic:
         c, solver = self._covariances(batch), self.solver
@@ -124,7 +125,8 @@ class Vamp(Objective):
         problem = self.quadratic(batch)
         moduli = torch.linalg.eigvals(problem.coefficients(problem.solution)[0].cpu()).abs()
         leading = moduli.sort(descending=True).values[:4].tolist()
-        return {f"eigenvalues/{number}": value for number, value in enumerate(leading, 2)}
+        eigenvalues = {f"eigenvalues/{number}": value for number, value in enumerate(leading, 2)}
+        return {"score/vamp2": vamp2(self._covariances(batch)).item(), **eigenvalues}
 
     def revive(self) -> int:
         return self.dictionary.revive(self.sample)
