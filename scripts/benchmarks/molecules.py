@@ -1,37 +1,23 @@
 """Speed of the contact features, and memory on a trajectory the size of the Chignolin one."""
 
-import subprocess
-import sys
-import timeit
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import mdtraj as md
 import numpy as np
 
+from benchmarks.measure import Row, memory_row, peak_memory, race, ratio_row
 from koopdict.data.molecular_features import Contacts
 from koopdict.data.molecular_files import quiet_mdtraj, read_chunks
 from koopdict.systems import hairpin
 
-ROOT = Path(__file__).parents[2]
 FRAMES, FRAMES_PER_FILE = 535_000, 10_000
 HEAVY_ATOMS = [12, 12, 8, 7, 9, 7, 4, 7, 14, 13]  # of each residue of CLN025
 HYDROGENS = [11, 9, 4, 7, 6, 7, 3, 7, 10, 9]
 BOX = 4.0  # nm
-MEMORY_LIMIT = 1.5e9
-
-# A process's peak starts from its parent's size, so a small process launches the measured one.
-PRINT_PEAK = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
-
-Row = tuple[str, str, str, bool]
 
 
 def rows() -> list[Row]:
-    """(case, target, measured, met)"""
     with TemporaryDirectory() as name:
         folder = Path(name)
         write_trajectory(folder)
@@ -67,12 +53,12 @@ def contact_speed(folder: Path) -> Row:
     chunks = list(read_chunks(folder / "part-000.dcd", topology))
     contacts = Contacts(topology, list(range(topology.n_atoms)))
 
-    def seconds(measure) -> float:
-        return min(timeit.repeat(lambda: [measure(chunk) for chunk in chunks], number=1, repeat=5))
-
-    ratio = seconds(md.compute_contacts) / seconds(contacts)
-    case = "contact features, beside mdtraj's compute_contacts"
-    return case, "no slower", f"{ratio:.1f}× as fast", ratio >= 1
+    times = race(
+        lambda: list(map(contacts, chunks)), lambda: list(map(md.compute_contacts, chunks))
+    )
+    return ratio_row(
+        "contact features of 10,000 frames, beside mdtraj's compute_contacts", 1, *times
+    )
 
 
 def analysis_memory(folder: Path) -> Row:
@@ -84,17 +70,4 @@ def analysis_memory(folder: Path) -> Row:
         f"data.cache='{folder}/cache'",
         f"hydra.run.dir='{folder}/run'",
     )
-    case = f"peak memory, {FRAMES:,} frames of 166 atoms in 54 files"
-    return case, f"under {MEMORY_LIMIT / 1e9} GB", f"{peak / 1e9:.2f} GB", peak < MEMORY_LIMIT
-
-
-def peak_memory(*arguments: str) -> int:
-    """The most resident bytes that Python holds when run with `arguments`."""
-    command = [sys.executable, "-c", PRINT_PEAK, sys.executable, *arguments]
-    peak = int(subprocess.check_output(command, cwd=ROOT))
-    return peak if sys.platform == "darwin" else 1024 * peak
-
-
-if __name__ == "__main__":
-    for row in rows():
-        print(*row, sep=" | ")
+    return memory_row(f"peak memory of a run on {FRAMES:,} frames of 166 atoms in 54 files", peak)

@@ -19,7 +19,7 @@ from koopdict.errors import InputError
 from koopdict.numerics.shards import Shard
 
 BLOCKS = 20  # the units of the held-out split, the bootstrap and the shards
-CHUNK_NUMBERS = 2**18  # values of ψ in a chunk: about what the cache holds
+CHUNK_NUMBERS = 2**19  # values of ψ in a chunk: about what the cache holds
 ACCELERATOR_CHUNK_NUMBERS = 2**25
 RESIDENT_NUMBERS = 2**24  # larger data stays where it is, and streams through in slabs
 SLAB_NUMBERS = 2**21
@@ -167,7 +167,7 @@ class Pairs:
         budget = CHUNK_NUMBERS if self.device.type == "cpu" else ACCELERATOR_CHUNK_NUMBERS
         longest, own_sizes = int(self.sizes.max()), self.sizes[self._own]
         width = max(256, budget // (numbers_per_pair * len(self.blocks)))
-        width = math.ceil(longest / math.ceil(longest / width))
+        width = 8 * math.ceil(longest / math.ceil(longest / width) / 8)  # equal, and aligned
         slab_width = width * max(1, SLAB_NUMBERS // (2 * self.variables * len(self.blocks) * width))
         for start in range(0, longest, width):
             stop = min(start + width, longest)

@@ -84,6 +84,10 @@ class Dictionary(nn.Module):
         """List the parameters that training moves."""
         return [p for p in self.parameters() if p.requires_grad and p.numel()]
 
+    def position(self) -> Tensor:
+        """Give a copy of all learned numbers, as one vector."""
+        return torch.cat([p.detach().flatten() for p in self.learned()] or [torch.zeros(0)])
+
     def dependence(self) -> np.ndarray:
         """Tell which function may depend on which learned number: (functions, numbers)."""
         return np.ones((len(self.names()), sum(p.numel() for p in self.learned())), dtype=bool)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from koopdict.dictionaries.base import Dictionary, Standardiser
 from koopdict.dictionaries.gaussians import Gaussians
-from koopdict.numerics.moments import Exponentials, Lifted
+from koopdict.numerics.evaluators import Autograd, Exponentials
 
 
 class Features(nn.Module):
@@ -32,9 +32,9 @@ class Features(nn.Module):
         values = self.standardise(self.dictionary(x)).T
         return torch.cat([torch.ones_like(values[:1]), values]).T
 
-    def evaluator(self) -> Lifted | Exponentials:
+    def evaluator(self) -> Autograd | Exponentials:
         """Choose how chunks of pairs are evaluated and differentiated at the present w."""
         if not isinstance(self.dictionary, Gaussians):
-            return Lifted(self, self.size, self.dictionary.learned())
+            return Autograd(self, self.size, self.dictionary.learned())
         weights = nn.functional.pad(self.dictionary.exponent_weights(), (0, 0, 1, 0))  # exp(0) = 1
         return Exponentials(self.dictionary.lift, weights)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from koopdict.dictionaries.base import Dictionary, Standardiser, check_size
 from koopdict.errors import InputError
 from koopdict.numerics.clusters import k_means
-from koopdict.numerics.moments import LOWEST_EXPONENT
+from koopdict.numerics.evaluators import LOWEST_EXPONENT
 
 # A bandwidth keeps this share of its start (or of half the data's spread, if that is less), so
 # that no Gaussian shrinks onto single samples.

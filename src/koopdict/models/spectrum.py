@@ -11,8 +11,9 @@ from torch import Tensor
 from koopdict.data.pairs import Pairs
 from koopdict.dictionaries.features import Features
 from koopdict.errors import InputError
+from koopdict.numerics.evaluators import LEAST_WEIGHT, Evaluation, Weighted
 from koopdict.numerics.least_squares import whitener
-from koopdict.numerics.moments import LEAST_WEIGHT, Weighted, block_moments
+from koopdict.numerics.moments import block_moments
 from koopdict.numerics.scores import Covariances, koopman_matrix, vamp_e
 
 _ROWS_AT_ONCE = 2**15
@@ -146,10 +147,10 @@ def _moments_with_states(features: Features, pairs: Pairs) -> tuple[Tensor, Tens
     """Give the blocks' moments, and ψ(x)'s (N, 2 observables) products with x's and y's."""
     products = torch.zeros((), dtype=torch.float64)
 
-    def add_states(points: Tensor, values: Tensor, _: Tensor) -> None:
+    def add_states(points: Tensor, chunk: Evaluation) -> None:
         nonlocal products
         states = _observables(points, features.dictionary.angles).flatten(1, 2)
-        products = products + (values[:, : features.size] @ states.mT).sum(0)
+        products = products + (chunk.values[:, : features.size] @ states.mT).sum(0)
 
     blocks = block_moments(features.evaluator(), pairs, add_states)
     if not blocks.isfinite().all():

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.nn.utils import parameters_to_vector
 
 from koopdict.data.regression import Regression
 from koopdict.dictionaries import Dictionary
@@ -68,16 +66,13 @@ class Projection:
         self.energy = np.where(energy > 0, energy, 1.0)  # (equations,)
         self._last: tuple[bytes, Columns] | None = None
 
-    @property
-    def position(self) -> Tensor:
-        """w as one vector, as the optimizers see it."""
-        return parameters_to_vector([*self.dictionary.learned(), self.fixed.new_zeros(0)]).detach()
-
     @torch.no_grad()
     def columns(self, support: np.ndarray, compress: bool = True) -> Columns:
         """Evaluate the terms in use at the present w."""
         active = np.flatnonzero(self.varying & support.any(1))
-        key = self.position.cpu().numpy().tobytes() + active.tobytes() + bytes(compress)
+        key = (
+            self.dictionary.position().cpu().numpy().tobytes() + active.tobytes() + bytes(compress)
+        )
         if self._last and self._last[0] == key:
             return self._last[1]
         entries = np.argwhere(self.dependence[active])

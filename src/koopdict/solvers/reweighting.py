@@ -33,7 +33,11 @@ def reweigh(
     changes nothing, where the noise does not account for the residual. With `prune`, a term that
     the sharper estimate shows to be zero is dropped.
     """
-    dictionary, support, start = projection.dictionary, coefficients != 0, projection.position
+    dictionary, support, start = (
+        projection.dictionary,
+        coefficients != 0,
+        projection.dictionary.position(),
+    )
     root = _covariance_root(dictionary, projection.rows, coefficients) if support.any() else None
     if root is None:
         return None
@@ -52,7 +56,7 @@ def reweigh(
             change = to_unknowns @ move
             coefficients.T[support.T] += change[: len(kept)]
             assign(
-                dictionary.learned(), projection.position + torch.from_numpy(change[len(kept) :])
+                dictionary.learned(), dictionary.position() + torch.from_numpy(change[len(kept) :])
             )
             dictionary.constrain()
     misfit = np.square(whitened[:, -1]).mean()

@@ -125,7 +125,9 @@ class Selection:
 
     def _refit(self, support: np.ndarray) -> _Choice:
         loss = self.projection.refit(support, self.weights, self.steps, 1e-4)[0]
-        return _Choice(loss + self._price_of(support), support, self.projection.position)
+        return _Choice(
+            loss + self._price_of(support), support, self.projection.dictionary.position()
+        )
 
     def _restore(self, choice: _Choice) -> None:
         assign(self.projection.dictionary.learned(), choice.position)

@@ -8,7 +8,6 @@ from typing import Any
 import lightning
 import torch
 from torch import nn
-from torch.nn.utils import parameters_to_vector
 
 from koopdict.data.module import Batches, Step
 from koopdict.errors import InputError
@@ -104,7 +103,7 @@ class Learner(lightning.LightningModule):
         if data.held_out is not None:
             score = self.objective.score(data.training, data.held_out)
             self.progress.record({"score/held_out": score})
-            position = parameters_to_vector(self.objective.dictionary.learned()).detach()
+            position = self.objective.dictionary.position()
             self.progress.offer(score, position, self.held_out_patience)
 
     def on_train_end(self) -> None:

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parameters_to_vector
-from torch.utils.weak import WeakIdKeyDictionary
 
 from koopdict.data.pairs import Pairs
 from koopdict.data.regression import Regression
@@ -32,7 +30,7 @@ class Objective(nn.Module):
     def __init__(self, solver: Solver) -> None:
         super().__init__()
         self.solver = solver
-        self._position: Tensor | None = None
+        self._memories: list[tuple[Any, dict[str, Any]]] = []
 
     def quadratic(self, batch: Any) -> Quadratic:
         """Give the loss for A at the present w."""
@@ -62,15 +60,21 @@ class Objective(nn.Module):
         """Move functions that have left the data back onto it, and count them."""
         return 0
 
+    def _memory(self, batch: Any) -> dict[str, Any]:
+        """Give a place to keep things about a batch, for the last two that were used."""
+        memory = next((each for known, each in self._memories if known is batch), {})
+        others = [each for each in self._memories if each[0] is not batch]
+        self._memories = [(batch, memory), *others[:1]]
+        return memory
+
     def _once(self, batch: Any, name: str, compute: Callable[[], Any]) -> Any:
         """Compute something once for each batch and w: both optimizers ask for the same."""
-        position = parameters_to_vector([*self.dictionary.learned()] or [torch.zeros(0)]).detach()
-        if self._position is None or not self._position.equal(position):
-            self._position, self._results = position, WeakIdKeyDictionary()
-        results = self._results.setdefault(batch, {})
-        if name not in results:
-            results[name] = compute()
-        return results[name]
+        position, memory = self.dictionary.position(), self._memory(batch)
+        if "position" not in memory or not memory["position"].equal(position):
+            memory.update(position=position, results={})
+        if name not in memory["results"]:
+            memory["results"][name] = compute()
+        return memory["results"][name]
 
 
 class Vamp(Objective):
@@ -90,9 +94,10 @@ class Vamp(Objective):
 
     def _covariances(self, batch: Pairs) -> Covariances:
         def compute() -> Covariances:
-            return Covariances.of(
-                moments(self.features.evaluator(), batch), self.ridge, self.reversible
+            sums = moments(
+                self.features.evaluator(), batch, self._memory(batch).setdefault("kept", [])
             )
+            return Covariances.of(sums, self.ridge, self.reversible)
 
         return self._once(batch, "covariances", compute)
 
@@ -143,7 +148,7 @@ class Residual(Objective):
     def __init__(self, projection: Projection, allowed: np.ndarray, solver: Solver) -> None:
         super().__init__(solver)
         self.dictionary, self.allowed, rows = projection.dictionary, allowed, projection.rows
-        self.weights = 1 / projection.energy
+        self.weights, self._projection = 1 / projection.energy, projection
         self.shape = (allowed.shape[1], allowed.shape[0], 1)
         # With the fixed terms first, preconditioning leaves their share of B alone as w moves.
         self.order = np.argsort(projection.varying, kind="stable").tolist()
@@ -151,7 +156,6 @@ class Residual(Objective):
         self.register_buffer("term_sizes", sizes.where(sizes > 0, 1))
         self.register_buffer("target_sizes", torch.from_numpy(projection.energy / len(rows)).sqrt())
         self.register_buffer("mask", torch.from_numpy(allowed[self.order].T).double())
-        self._projection: Projection | None = None
 
     def _quadratic(self, batch: Regression) -> Quadratic:
         terms = (batch.integrate(self.dictionary(batch.points)) / self.term_sizes)[:, self.order]
@@ -174,7 +178,7 @@ class Residual(Objective):
 
     def linearise(self, batch: Regression) -> tuple[np.ndarray, np.ndarray]:
         """Give the residual and its Jacobian in w, with A solved exactly."""
-        if self._projection is None or self._projection.rows is not batch:
+        if self._projection.rows is not batch:
             self._projection = Projection(self.dictionary, batch)
         return self._projection.linearise(self.allowed, self.weights)
 

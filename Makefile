@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: setup run test lint reproduce bench package
+
+setup: .venv/.installed
+
+.venv/.installed: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+.venv/.peers: .venv/.installed
+	$(INSTALL) --editable '.[bench]'
+	touch $@
+
+run: setup
+	$(BIN)/python train.py experiment=ou
+
+test: setup
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+reproduce: setup
+	$(BIN)/python scripts/reproduce.py
+
+# ONLY picks parts, as in: make bench ONLY="speed scale"
+bench: .venv/.peers
+	$(BIN)/python scripts/bench.py $(ONLY)
+
+package: setup
+	$(BIN)/python scripts/check_package.py

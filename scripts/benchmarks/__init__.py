@@ -1,0 +1,1 @@
+"""Each module has `rows()`: (case, target, measured, whether the target is met)."""

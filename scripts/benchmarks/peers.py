@@ -1,0 +1,94 @@
+"""The same work done by JAX, plain PyTorch, deeptime and PySINDy, in float64."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+
+def _vamp2(xp, centres, log_widths, x, y):
+    """VAMP-2 as one would first write it, by broadcasting; `xp` is torch or jax.numpy."""
+
+    def features(points):
+        scaled = (points[:, None, :] - centres) / xp.exp(log_widths)
+        return xp.exp(-0.5 * (scaled**2).sum(-1))
+
+    of_x, of_y = features(x), features(y)
+    ridge = xp.eye(len(centres), dtype=x.dtype)
+    xy = of_x.T @ of_y
+    forward = xp.linalg.solve(of_x.T @ of_x + ridge, xy)
+    return xp.trace(forward @ xp.linalg.solve(of_y.T @ of_y + ridge, xy.T))
+
+
+def autograd_step(*arrays: np.ndarray) -> Callable[[], object]:
+    centres, log_widths, x, y = map(torch.tensor, arrays)
+    parameters = centres.requires_grad_(), log_widths.requires_grad_()
+    return lambda: torch.autograd.grad(_vamp2(torch, *parameters, x, y), parameters)
+
+
+def jax_step(*arrays: np.ndarray) -> Callable[[], object]:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    step = jax.jit(jax.value_and_grad(lambda *all_: _vamp2(jax.numpy, *all_), argnums=(0, 1)))
+    placed = [jax.numpy.asarray(each) for each in arrays]
+    return lambda: jax.block_until_ready(step(*placed))
+
+
+def deeptime_edmd(centres: np.ndarray, width: float, x: np.ndarray, y: np.ndarray):
+    """EDMD on a constant and Gaussians, which NumPy evaluates by one matrix product."""
+    from deeptime.decomposition import EDMD
+
+    def features(points):
+        squares = (points**2).sum(1)[:, None] - 2 * points @ centres.T + (centres**2).sum(1)
+        return np.column_stack([np.ones(len(points)), np.exp(squares / (-2 * width**2))])
+
+    return EDMD(features).fit((x, y)).fetch_model()
+
+
+def vampnet_curve(training, test, seconds: float, seed: int = 0) -> np.ndarray:
+    """Train deeptime's VAMPNet, and give (training time, VAMP-E on the test pairs) rows.
+
+    The time to score it is not counted. Batches are slices, which spares it a DataLoader.
+    """
+    from deeptime.decomposition import VAMP
+    from deeptime.decomposition.deep import VAMPNet
+    from deeptime.util.torch import MLP
+
+    torch.manual_seed(seed)
+    lobe = MLP([2, 30, 30, 30, 5], nonlinearity=torch.nn.ELU).double()
+    net = VAMPNet(lobe, learning_rate=5e-3, dtype=np.float64)
+    x, y = (torch.tensor(each) for each in training)
+
+    def model(pairs):
+        with torch.no_grad():
+            values = tuple(lobe(torch.tensor(each)).numpy() for each in pairs)
+        return VAMP(lagtime=1, epsilon=1e-10).fit(values).fetch_model()
+
+    curve, spent = [], 0.0
+    while spent < seconds:
+        for part in torch.randperm(len(x)).chunk(4):
+            started = time.perf_counter()
+            for batch in part.split(2000):
+                net.partial_fit((x[batch], y[batch]))
+            spent += time.perf_counter() - started
+            curve.append((spent, model(training).score("E", test_model=model(test))))
+    return np.array(curve)
+
+
+def pysindy_sweep(library, data: np.ndarray, t, thresholds) -> list[np.ndarray]:
+    """Fit once for each threshold, and give the (equations, terms) coefficients."""
+    import pysindy
+
+    models = (pysindy.SINDy(pysindy.STLSQ(threshold), library) for threshold in thresholds)
+    return [model.fit(data, t=t).coefficients() for model in models]
+
+
+def pysindy_weak(grid: np.ndarray, seed: int, **options):
+    """PySINDy's weak form of the monomials up to degree 2, with its default windows."""
+    import pysindy
+
+    np.random.seed(seed)  # noqa: NPY002 (it places its windows by the global generator)
+    monomials = pysindy.PolynomialLibrary(2, include_bias=not options)
+    return pysindy.WeakPDELibrary(monomials, spatiotemporal_grid=grid, K=200, **options)
