@@ -1,9 +1,19 @@
+import json
 import os
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from hypothesis import settings
+from scipy.signal import lfilter
+
+from koopdict import cli
 
 ROOT = Path(__file__).parents[1]
+
+settings.register_profile("seeded", derandomize=True, max_examples=50, deadline=None, database=None)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -20,3 +30,42 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("the public data sets are absent; data/README.md says where they come from")
     return folder
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Run the command line in this process, and give the run's result.json, if it wrote one."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(*arguments, folder="run"):
+        place = "hydra.sweep.dir" if "-m" in arguments else "hydra.run.dir"
+        monkeypatch.setattr(sys, "argv", ["koopdict", *arguments, f"{place}={folder}"])
+        cli.main()
+        result = tmp_path / folder / "result.json"
+        return (
+            json.loads(result.read_text(), parse_constant=pytest.fail) if result.exists() else None
+        )
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def stationary_ou():
+    """Exact Ornstein–Uhlenbeck pairs from the stationary density; the eigenvalues are e^(−k/2)."""
+
+    def pairs(seed=0, count=5000):
+        rng, decay = np.random.default_rng(seed), np.exp(-0.5)
+        x = rng.normal(0, 0.5, (count, 1))
+        return x, decay * x + rng.normal(0, 0.5 * np.sqrt(1 - decay**2), x.shape)
+
+    return pairs
+
+
+@pytest.fixture(scope="session")
+def walk():
+    """A linear process in two variables, with the eigenvalues 0.9 and 0.5."""
+    noise = np.random.default_rng(0).normal(size=(4000, 2))
+    return np.column_stack(
+        [lfilter([1], [1, -rate], each) for rate, each in zip((0.9, 0.5), noise.T)]
+    )

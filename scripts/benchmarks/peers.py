@@ -57,8 +57,8 @@ def vampnet_curve(training, test, seconds: float, seed: int = 0) -> np.ndarray:
     from deeptime.util.torch import MLP
 
     torch.manual_seed(seed)
-    lobe = MLP([2, 30, 30, 30, 5], nonlinearity=torch.nn.ELU).double()
-    net = VAMPNet(lobe, learning_rate=5e-3, dtype=np.float64)
+    lobe = MLP([2, 30, 30, 30, 10], nonlinearity=torch.nn.ELU).double()
+    net = VAMPNet(lobe, learning_rate=1e-2, dtype=np.float64)
     x, y = (torch.tensor(each) for each in training)
 
     def model(pairs):
@@ -68,7 +68,7 @@ def vampnet_curve(training, test, seconds: float, seed: int = 0) -> np.ndarray:
 
     curve, spent = [], 0.0
     while spent < seconds:
-        for part in torch.randperm(len(x)).chunk(4):
+        for part in torch.randperm(len(x)).chunk(10):
             started = time.perf_counter()
             for batch in part.split(2000):
                 net.partial_fit((x[batch], y[batch]))

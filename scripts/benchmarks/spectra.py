@@ -7,7 +7,7 @@ import torch
 from deeptime import decomposition
 
 from benchmarks import peers
-from benchmarks.measure import DATA, NO_DATA, Row, ratio_row, timed
+from benchmarks.measure import DATA, NO_DATA, Row, race, ratio_row
 from koopdict import EDMD, Fourier, Gaussians
 from koopdict.data.molecules import read_molecule
 from koopdict.systems.diffusions import TRIPLE_WELL_EIGENVALUES, triple_well
@@ -38,10 +38,11 @@ def on_the_triple_well() -> Iterator[Row]:
     yield case, "within 0.005", f"{learned} and {fixed}", (errors[0] < errors[1] + 0.005).all()
 
     ours = []
-    for steps in (1, 2, 3, 4, 6, 8, 12, 20, None):
+    for steps in (0, 1, 2, 3, 5, 8, 12, 20, None):
         model = EDMD(max_steps=steps)
-        ours.append((timed(lambda model=model: model.fit(*data[0])), model.score(*test)))
-    (seconds, score), nets = ours[-1], [peers.vampnet_curve(data[0], test, 20, s) for s in range(3)]
+        (seconds,) = race(lambda model=model: model.fit(*data[0]), rounds=3)
+        ours.append((seconds, model.score(*test)))
+    (seconds, score), nets = ours[-1], [peers.vampnet_curve(data[0], test, 10, s) for s in range(3)]
     theirs = np.median([net[net[:, 0] <= seconds][-1, 1] for net in nets])
     case = f"triple well, VAMP-E on fresh pairs, beside a VAMPNet given the same {seconds:.1f} s"
     yield case, "no lower", f"{score:.4f} against {theirs:.4f}", score >= theirs

@@ -221,7 +221,7 @@ def _ridge(dictionary: Dictionary, pairs: int) -> float:
     if not dictionary.learned():
         return 0.0  # plain least squares
     # Localised functions are the ones that can shrink onto a few samples.
-    return min(4.0, pairs / 600) * (1 if any(dictionary.bounded()) else 0.002)
+    return min(1.0, pairs / 2400) * (1 if any(dictionary.bounded()) else 0.01)
 
 
 def _series(x: Any, y: Any, expected: list[str] | None) -> Series:

@@ -14,10 +14,10 @@ from koopdict.errors import InputError
 from koopdict.numerics.evaluators import LEAST_WEIGHT, Evaluation, Weighted
 from koopdict.numerics.least_squares import whitener
 from koopdict.numerics.moments import block_moments
-from koopdict.numerics.scores import Covariances, koopman_matrix, vamp_e
+from koopdict.numerics.scores import Covariances, cut_off, koopman_matrix, vamp_e
 
 _ROWS_AT_ONCE = 2**15
-_CUT_OFF, _FORECAST_RIDGE = 5.0, 0.002  # as multiples of the ridge in training
+_FORECAST_RIDGE = 0.01  # as a multiple of the ridge in training
 
 
 @dataclass
@@ -56,7 +56,7 @@ class Spectrum:
         # The ridge would shorten every timescale. Here the directions that rest on few samples are
         # cut off instead, which leaves the others unbiased.
         c = Covariances.of(weighted.sum(0), 0.0, reversible)
-        basis = whitener(c.xx, floor=_CUT_OFF * ridge / c.count)
+        basis = whitener(c.xx, cut_off(weighted, ridge, reversible))
         matrix = koopman_matrix(c, basis, l1)
         if not basis.shape[1]:
             raise InputError(

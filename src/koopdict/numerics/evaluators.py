@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 LOWEST_EXPONENT = -40.0  # exp is slow where it underflows, and this is 0 to working precision
-LEAST_WEIGHT = 0.2
+LEAST_WEIGHT = 0.3
 _LOG2_E = math.log2(math.e)
 
 

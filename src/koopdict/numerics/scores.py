@@ -11,6 +11,10 @@ from torch import Tensor
 from koopdict.numerics.least_squares import JITTER, lasso, whitener
 
 
+_FOLDS = 4
+_AFFORDABLE = 0.003  # in VAMP-E
+
+
 def symmetrised(sums: Tensor) -> Tensor:
     """Count each pair both forwards and backwards in (..., 3, size, size) moments."""
     return (sums + sums.flip(-3).mT) / 2
@@ -67,12 +71,31 @@ def optimism(c: Covariances) -> Tensor:
     return 2 * left * right / c.count
 
 
-def vamp_e(trained: Covariances, test: Covariances) -> Tensor:
+def vamp_e(trained: Covariances, test: Covariances, floor: Tensor | float = 0.0) -> Tensor:
     """Score the trained model on other data. On its own data, with no ridge, this is VAMP-2."""
-    left, right = whitener(trained.xx), whitener(trained.yy)
+    left, right = whitener(trained.xx, floor), whitener(trained.yy, floor)
     model = left.T @ trained.xy @ right
     xx, xy, yy = left.T @ test.xx @ left, left.T @ test.xy @ right, right.T @ test.yy @ right
     return 1 + 2 * (model * xy).sum() - (xx @ model * (model @ yy)).sum()
+
+
+def cut_off(blocks: Tensor, ridge: float, reversible: bool) -> Tensor:
+    """Choose the variance below which directions are dropped, from (blocks, 3, N, N) moments.
+
+    Weak directions mostly rest on outliers, and breed spurious eigenvalues. So take the highest
+    of a few cut-offs, unless a lower one scores better in every fold of a cross-validation.
+    """
+    total = blocks.sum(0)
+    floors = ridge * total.new_tensor([20, 6, 2]) / total[0, 0, 0]
+    if not ridge:
+        return floors[0]
+    scores = total.new_zeros(_FOLDS, len(floors))
+    for fold in range(_FOLDS):
+        held = blocks[fold::_FOLDS].sum(0)
+        trained, test = (Covariances.of(each, 0.0, reversible) for each in (total - held, held))
+        scores[fold] = torch.stack([vamp_e(trained, test, floor) for floor in floors])
+    sure_gains = (scores - scores[:, :1]).amin(0)
+    return floors[(sure_gains >= sure_gains.max() - _AFFORDABLE).int().argmax()]
 
 
 def koopman_matrix(c: Covariances, basis: Tensor, l1: float) -> Tensor:

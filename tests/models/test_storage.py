@@ -1,0 +1,106 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from koopdict import (
+    EDMD,
+    Coordinates,
+    Fourier,
+    Gaussians,
+    InputError,
+    Kernel,
+    Monomials,
+    SINDy,
+    Solver,
+    Terms,
+    load,
+)
+
+STORED = Path(__file__).parent / "version_1"
+
+
+class Squares(torch.nn.Module):
+    def __init__(self, activation=None):
+        super().__init__()
+        self.layer, self.power, self.activation = torch.nn.Linear(2, 3), 2, activation
+
+    def forward(self, x):
+        return (self.activation or torch.sin)(self.layer(x)) ** self.power
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        EDMD(
+            Gaussians(3, np.eye(3, 2), periodic=(True, False)) + Coordinates() + Fourier(2),
+            max_steps=2,
+        ),
+        EDMD(Kernel(8), lag=np.int64(2), solver=Solver("adam", lr=0.02), max_steps=2, n_states=2),
+        EDMD(Squares() + Monomials(2), max_steps=2),
+        SINDy(Terms({"x1": ["x2", "sin(w*x1)"]}, bounds={"w": (0, np.inf)}), sparse=False),
+        SINDy(),
+    ],
+)
+def test_a_loaded_model_is_the_saved_one(model, walk, tmp_path):
+    model.fit(walk[:-1], np.sin(walk[1:])).save(tmp_path / "model.pt")
+    assert torch.load(tmp_path / "model.pt", weights_only=True)["format_version"] == 1
+    loaded = load(tmp_path / "model.pt")
+    np.testing.assert_array_equal(loaded.predict(walk), model.predict(walk))
+    assert loaded.summary() == model.summary()
+    loaded.save(tmp_path / "again.pt")
+    assert load(tmp_path / "again.pt").fit(walk[:-1], np.sin(walk[1:])).summary() == model.summary()
+
+
+@pytest.mark.parametrize("name", ["edmd", "kernel", "sindy", "pdefind"])
+def test_version_1_files_still_open(name):
+    expected = json.loads((STORED / "predictions.json").read_text())[name]
+    model = load(STORED / f"{name}.pt")
+    np.testing.assert_allclose(model.predict(np.array(expected["x"])), expected["y"], atol=1e-9)
+    assert model.summary()["score"] == expected["score"]
+
+
+def test_a_module_that_holds_code_is_loaded_into_a_new_one(walk, tmp_path):
+    model = EDMD(Squares(lambda x: x.tanh()), max_steps=2).fit(walk)
+    model.save(tmp_path / "model.pt")
+    with pytest.raises(InputError, match="dictionary=Squares"):
+        load(tmp_path / "model.pt")
+    loaded = load(tmp_path / "model.pt", dictionary=Squares(torch.tanh))
+    np.testing.assert_array_equal(loaded.predict(walk), model.predict(walk))
+
+
+def test_bad_files_are_named(tmp_path):
+    path, good = tmp_path / "model.pt", (STORED / "edmd.pt").read_bytes()
+    with pytest.raises(InputError, match="no model file"):
+        load(path)
+    flipped = bytearray(good)
+    flipped[good.index(load(STORED / "edmd.pt").model_.sums.tobytes()) + 3] ^= 1
+    for content in (b"", b"text", good[: len(good) // 2], flipped):
+        path.write_bytes(content)
+        with pytest.raises(InputError, match="damaged"):
+            load(path)
+    newer = torch.load(STORED / "edmd.pt") | {"format_version": 2}
+    for stored, cause in [
+        (newer, "Upgrade"),
+        ({"a": 1}, "no koopdict"),
+        (Squares(), "no koopdict"),
+    ]:
+        torch.save(stored, path)
+        with pytest.raises(InputError, match=cause):
+            load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def fill_the_disk(content, file):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    model = load(STORED / "sindy.pt")
+    model.save(tmp_path / "model.pt")
+    monkeypatch.setattr(torch, "save", fill_the_disk)
+    with pytest.raises(InputError, match="No space"):
+        model.save(tmp_path / "model.pt")
+    assert [path.name for path in tmp_path.iterdir()] == ["model.pt"]
+    assert load(tmp_path / "model.pt").equations() == model.equations()
