@@ -193,11 +193,10 @@ def test_a_sweep_ranks_its_runs_and_outlives_a_failure(command, walk):
             "++dictionary.degree=1,0,2",
         )
     rows = list(csv.DictReader(Path("run/sweep.csv").read_text().splitlines()))
-    assert [row["settings"] for row in rows] == [f"'++dictionary.degree={d}" for d in (2, 1, 0)]
-    assert (
-        float(rows[0]["score"])
-        == json.loads(Path("run/2/result.json").read_text())["held_out_score"]
-    )
+    results = [json.loads(Path("run", row["run"], "result.json").read_text()) for row in rows[:2]]
+    assert [float(row["score"]) for row in rows[:2]] == [each["held_out_score"] for each in results]
+    assert results[0]["score"] > results[1]["score"]
+    assert rows[2]["settings"] == "'++dictionary.degree=0"  # a spreadsheet would run the +
     assert "whole number" in rows[2]["answer"]
 
 

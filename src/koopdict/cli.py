@@ -51,10 +51,10 @@ def job(config: DictConfig) -> float:
         )
     except KeyboardInterrupt:
         sys.exit(130)
-    except (InputError, InstantiationException, OmegaConfBaseException) as error:
+    except (InputError, OmegaConfBaseException) as error:
         if os.environ.get("HYDRA_FULL_ERROR"):
             raise
-        message = _explain(error)
+        message = str(error) if isinstance(error, InputError) else _first_lines(error)
     print(f"Error: {message}", file=sys.stderr)
     if context.mode == RunMode.RUN:
         sys.exit(1)
@@ -63,16 +63,20 @@ def job(config: DictConfig) -> float:
     return -math.inf
 
 
-def _explain(error: BaseException) -> str:
-    cause = error.__cause__ if isinstance(error, InstantiationException) else error
-    if isinstance(cause, InputError):
-        return str(cause)
-    return f"Check the settings. {' '.join(line.strip() for line in str(error).splitlines()[:3])}"
+def _build(group: str, settings: dict[str, Any]) -> Any:
+    """Call a config group's `_target_`, and put what goes wrong in the user's terms."""
+    if group != "estimator":
+        settings = {key: each for key, each in settings.items() if key not in _FOR_THE_ESTIMATOR}
+    try:
+        return hydra.utils.instantiate(settings, _convert_="all")
+    except InstantiationException as error:
+        if isinstance(error.__cause__, InputError):
+            raise error.__cause__ from None
+        raise InputError(f"Check the {group} settings. {_first_lines(error)}") from error
 
 
-def _build(settings: dict[str, Any], **more: Any) -> Any:
-    own = {key: value for key, value in settings.items() if key not in _FOR_THE_ESTIMATOR}
-    return hydra.utils.instantiate(own | more, _convert_="all")
+def _first_lines(error: Exception) -> str:
+    return " ".join(line.strip() for line in str(error).splitlines()[:2])
 
 
 def _run(config: DictConfig, folder: Path, experiment: str | None, overrides: list[str]) -> float:
@@ -88,21 +92,22 @@ def _run(config: DictConfig, folder: Path, experiment: str | None, overrides: li
 
     torch.manual_seed(settings["seed"])  # for the starting weights of a user's own module
     listed = settings["dictionary"].get("terms", ...) is not None
-    dictionary = _build(settings["dictionary"]) if listed else None
+    dictionary = _build("dictionary", settings["dictionary"]) if listed else None
     if settings["apply"]:
         own = not settings["dictionary"]["_target_"].startswith("koopdict.")
         estimator = runs.load(settings["apply"], dictionary if own else None)
-        runs.apply(estimator, _build(settings["data"]), folder)
+        runs.apply(estimator, _build("data", settings["data"]), folder)
         return 0.0
-    estimator = hydra.utils.instantiate(settings["estimator"], _convert_="all")
-    estimator.set_params(dictionary=dictionary, solver=_build(settings["solver"]))
-    record = _build(settings["data"])
+    estimator = _build("estimator", settings["estimator"])
+    estimator.set_params(dictionary=dictionary, solver=_build("solver", settings["solver"]))
+    record = _build("data", settings["data"])
     trainer = {key: value for key, value in settings["trainer"].items() if key != "max_steps"}
     every = trainer.pop("checkpoint_every")
     runtime = Runtime(trainer, folder, every, settings["ckpt_path"], record.label)
     command = shlex.join(["koopdict", *overrides])
     run = runs.Run(str(experiment), estimator, record, folder, settings, command)
-    more_figures = hydra.utils.get_method(settings["figures"]) if settings["figures"] else None
+    drawing = {"_target_": settings["figures"], "_partial_": True}
+    more_figures = _build("figures", drawing) if settings["figures"] else None
     return runs.train(run, runtime, more_figures)
 
 

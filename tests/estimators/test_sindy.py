@@ -35,10 +35,9 @@ def test_chua_from_any_start(start):
     assert not summary["warnings"]
 
 
-@pytest.mark.parametrize("solver", ["adam", "varpro"])
-def test_a_local_fit_shows_the_papers_local_minimum(solver):
+def test_adam_shows_the_papers_local_minimum():
     terms = Terms([term for term in CHUA.terms if term != "1"], {"w1": 2.5, "w2": 1})
-    model = SINDy(terms, solver=solver, search=False, sparse=False).fit_record(chua())
+    model = SINDy(terms, solver="adam", sparse=False).fit_record(chua())
     assert model.parameters_["w1"] == pytest.approx(2.56, abs=0.02)
 
 

@@ -45,7 +45,9 @@ def test_an_eigenvalue_above_one_is_flagged(walk):
 def test_a_markov_process_passes_the_checks_at_other_lags(walk):
     model = EDMD(Monomials(2), dt=2).fit(walk)
     implied = model.implied_timescales(walk, [1, 2, 5])
-    np.testing.assert_allclose(implied["timescales"][:, 0], -2 / np.log(0.9), rtol=0.15)
+    expected = [-2 * k / np.log(np.corrcoef(walk[:-k, 0], walk[k:, 0])[0, 1]) for k in (1, 2, 5)]
+    np.testing.assert_allclose(implied["timescales"][:, 0], expected, rtol=0.03)
+    assert not model.summary()["states"]
     assert model.chapman_kolmogorov(walk)["passed"].all()
 
 

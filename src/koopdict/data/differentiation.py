@@ -116,8 +116,8 @@ def differentiate(
     rates, coarser = (_rates(jet, runs, times, cuts, lower)[..., evolving] for lower in (0, 1))
     resolved = _resolved(rates, coarser)
     truncation = np.square(rates - coarser)[resolved].reshape(-1, len(evolving)).mean(0)
-    grid, targets = torch.from_numpy(points[resolved]), torch.from_numpy(rates[resolved])
-    rows = Regression(grid, targets, truncation=truncation)
+    kept, targets = torch.from_numpy(points[resolved]), torch.from_numpy(rates[resolved])
+    rows = Regression(kept, targets, truncation=truncation)
     note = f"Derivatives by differences of order {2 * reach(len(grids[0]))}: {reason}."
     if not resolved.all():
         note += f" {np.sum(~resolved)} samples change too fast for their spacing and were left out."

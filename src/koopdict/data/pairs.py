@@ -16,13 +16,14 @@ from torch import Tensor
 from koopdict.data.mapped import by_reference
 from koopdict.data.records import Series
 from koopdict.errors import InputError
-from koopdict.numerics.shards import Shard
+from koopdict.numerics.shards import WHOLE, Shard
 
 BLOCKS = 20  # the units of the held-out split, the bootstrap and the shards
 CHUNK_NUMBERS = 2**19  # values of ψ in a chunk: about what the cache holds
 ACCELERATOR_CHUNK_NUMBERS = 2**25
 RESIDENT_NUMBERS = 2**24  # larger data stays where it is, and streams through in slabs
 SLAB_NUMBERS = 2**21
+_CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,8 @@ class Pairs:
     sources: list[tuple[np.ndarray, np.ndarray]]  # views of each trajectory: (pairs, variables)
     blocks: np.ndarray  # (blocks, 2): each block's first pair and its end
     overlap: int = 0  # how many pairs apart two must be to share no stretch of time
-    shard: Shard = Shard()
-    device: torch.device = torch.device("cpu")
+    shard: Shard = WHOLE
+    device: torch.device = _CPU
     resident: Tensor | None = None  # this shard's (blocks, 2, variables, longest block)
 
     @classmethod

@@ -13,7 +13,7 @@ from scipy import sparse
 from torch import Tensor
 
 from koopdict.data.pairs import BLOCKS, held_out_blocks
-from koopdict.numerics.shards import Shard
+from koopdict.numerics.shards import WHOLE, Shard
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Regression:
     ordered: bool = True  # whether neighbouring rows may have related errors
     truncation: np.ndarray | None = None  # (equations,) mean square error of estimated targets
     noise: StateNoise | None = None
-    shard: Shard = Shard()
+    shard: Shard = WHOLE
     whole: int | None = None  # the length of the first axis, over all shards
 
     def __len__(self) -> int:

@@ -133,6 +133,8 @@ class Dictionary(nn.Module):
 class Sum(Dictionary):
     """The functions of several dictionaries, side by side. `a + b` makes one."""
 
+    parts: list[Dictionary]
+
     def __init__(self, parts: Sequence[nn.Module]) -> None:
         super().__init__()
         flat = [p for part in parts for p in (part.parts if isinstance(part, Sum) else [part])]

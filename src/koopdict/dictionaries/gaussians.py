@@ -36,6 +36,7 @@ class Gaussians(Dictionary):
     """
 
     start_widths: Tensor
+    is_angle: Tensor
 
     def __init__(
         self,
@@ -60,6 +61,7 @@ class Gaussians(Dictionary):
                 raise InputError(f"periodic must be one flag, or one for each of {d} variables.")
             self.angles = np.broadcast_to(self.periodic, d).astype(bool).tolist()
         self.standardise = Standardiser(d)
+        self.register_buffer("is_angle", torch.tensor(self.angles), persistent=False)
         zeros = torch.zeros(self.n, d, dtype=torch.float64)
         self.positions = nn.Parameter(zeros, self.trainable)
         self.log_growth = nn.Parameter(zeros.new_zeros(self._width_shape()), self.trainable)
@@ -88,7 +90,7 @@ class Gaussians(Dictionary):
 
     def _embed(self, z: Tensor) -> Tensor:
         """Put angles on their circle, where distances are Euclidean: (points, ≥ variables)."""
-        return torch.cat([z.where(~torch.tensor(self.angles), z.cos()), z[:, self.angles].sin()], 1)
+        return torch.cat([z.cos().where(self.is_angle, z), z[:, self.angles].sin()], 1)
 
     def _spread_over(self, z: Tensor, rng: np.random.Generator) -> Tensor:
         means = torch.from_numpy(k_means(self._embed(z).numpy(), self.n, rng))
@@ -118,18 +120,17 @@ class Gaussians(Dictionary):
         z = (x - self.standardise.shift[:, None]) / self.standardise.scale[:, None]
         even = z.square()
         if any(self.angles):
-            angles = z[..., self.angles, :]
-            even[..., self.angles, :], z[..., self.angles, :] = angles.cos(), angles.sin()
+            even, z = (
+                z.cos().where(self.is_angle[:, None], even),
+                z.sin().where(self.is_angle[:, None], z),
+            )
         return torch.cat([even, z, torch.ones_like(z[..., :1, :])], dim=-2)
 
     def exponent_weights(self) -> Tensor:
         """Give the (n, 2 variables + 1) matrix that takes `lift` to the exponents."""
         c, precision = self.positions, self.widths.pow(-2)
-        even, odd, constant = torch.full_like(c, -0.5), c.clone(), -0.5 * c.square()
-        if any(self.angles):
-            angles = c[:, self.angles]
-            even[:, self.angles], odd[:, self.angles] = angles.cos(), angles.sin()
-            constant[:, self.angles] = -1
+        even, odd = c.cos().where(self.is_angle, -0.5), c.sin().where(self.is_angle, c)
+        constant = (-0.5 * c.square()).where(~self.is_angle, -1)
         offset = (constant * precision).sum(1, keepdim=True)
         return torch.cat([even * precision, odd * precision, offset], dim=1)
 

@@ -81,7 +81,7 @@ class Estimator(BaseEstimator):
     def _check_settings(self) -> None:
         for name, lowest in {"max_steps": 0, "batch_size": 1, "seed": 0}.items():
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Integral) and value >= lowest):
+            if value is not None and not (isinstance(value, Integral) and int(value) >= lowest):
                 raise InputError(f"{name} must be a whole number ≥ {lowest}, not {value!r}.")
         fraction: Any = self.validation_fraction
         if not (isinstance(fraction, Real) and 0 <= float(fraction) < 1):
@@ -108,10 +108,10 @@ class Estimator(BaseEstimator):
         warnings.formatwarning = formatwarning  # importing Lightning replaces it
         settings = self.get_params(deep=False) | {"max_steps": None, "pairs": len(training)}
         identity = repr(settings).encode() + training.sample(100).float().numpy().tobytes()
-        learner = Learner(objective, hashlib.sha256(identity).hexdigest())
+        learner = Learner(objective, self._steps, hashlib.sha256(identity).hexdigest())
         batches = Batches(training, held_out, batch_size, self.seed or 0)
         with torch.enable_grad():
-            return train(learner, batches, self._steps, runtime)
+            return train(learner, batches, runtime)
 
     def _conclude(self, record: Record, progress: Progress, summary: dict[str, Any]) -> None:
         doubts = [*([record.label] if record.label else []), *record.warnings, *summary["warnings"]]

@@ -125,8 +125,8 @@ def check_memory(points: int, dictionary: Dictionary) -> None:
     numbers = points * (len(dictionary.names()) + int(dictionary.dependence().sum()))
     if numbers > MAX_DENSE_NUMBERS:
         raise InputError(
-            f"The terms and their slopes at {points:,} points take {numbers / 2**27:.1f} GiB, and the "
-            f"limit is {MAX_DENSE_NUMBERS // 2**27} GiB. Use fewer terms, or every "
+            f"The terms and their slopes at {points:,} points take {numbers / 2**27:.1f} GiB, "
+            f"and the limit is {MAX_DENSE_NUMBERS // 2**27} GiB. Use fewer terms, or every "
             f"{math.ceil(numbers / MAX_DENSE_NUMBERS)}th sample."
         )
 

@@ -103,9 +103,7 @@ class EDMD(Estimator):
         training_score = model.score(blocks.sum(0))
         probe = Probe.of(model, pairs)
         eigenpairs = assess(model, weighted, pairs, probe, self.lag * dt, rng)
-        count = states.count_states(model, eigenpairs) if self.n_states is None else self.n_states
-        if count:
-            model.memberships = states.find_memberships(model, probe, count, rng)
+        states.find_states(model, eigenpairs, probe, self.n_states, rng)
         self.model_ = model
         named = dictionary.describe().get("parameters")
         return progress, {
@@ -113,7 +111,7 @@ class EDMD(Estimator):
             "timescales": [each["timescale"] for each in eigenpairs[1:]],
             "doubtful": [each["doubtful"] for each in eigenpairs],
             "eigenpairs": eigenpairs,
-            "states": states.describe_states(model, probe) if count else [],
+            "states": states.describe_states(model, probe) if model.memberships.size else [],
             "score": training_score if held_out_score is None else held_out_score,
             "training_score": training_score,
             "held_out_score": held_out_score,
@@ -241,8 +239,8 @@ def _time_step(series: Series, given: float | None) -> float:
         # Times printed to few digits, or calendar months, are even enough.
         if np.abs(steps / np.median(steps) - 1).max() > 0.25:
             raise InputError(
-                f"The time steps range from {steps.min():.4g} to {steps.max():.4g}, but a lag needs "
-                "even ones. Resample the data, or split the trajectory at its gaps."
+                f"The time steps range from {steps.min():.4g} to {steps.max():.4g}, but a lag "
+                "needs even ones. Resample the data, or split the trajectory at its gaps."
             )
         dt = steps.mean() if dt is None else dt
     if dt is not None and not 0 < dt < math.inf:

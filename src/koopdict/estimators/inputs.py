@@ -58,7 +58,7 @@ def as_tables(
         raise InputError(
             f"{what} needs the columns {', '.join(expected)}; it has {', '.join(names)}."
         )
-    tables = []
+    tables: list[np.ndarray] = []
     for number, part in enumerate(parts):
         label = f"{what}[{number}]" if len(parts) > 1 else what
         if names and (own := _names(part)) and hasattr(part, "columns"):
@@ -71,7 +71,7 @@ def as_tables(
         width = len(expected) if expected else (tables or [table])[0].shape[1]
         if table.shape[1:] != (width,):
             raise InputError(
-                f"{label} must have samples as rows and {width} columns; its shape is {table.shape}."
+                f"{label} needs samples as rows and {width} columns; its shape is {table.shape}."
             )
         tables.append(table)
     return tables, names
@@ -98,8 +98,8 @@ def as_axis(values: Any, what: str, length: int | None = None) -> np.ndarray:
         grid = grid.item() * np.arange(length)
     if grid.size != max(grid.shape) or grid.size != (length or grid.size):
         raise InputError(
-            f"{what} must be a step, or {length or 'a vector of'} values; its shape is {grid.shape}. "
-            "Check that time runs along the first axis of the data."
+            f"{what} must be a step, or {length or 'a vector of'} values; its shape is "
+            f"{grid.shape}. Check that time runs along the first axis of the data."
         )
     if len(stalls := np.flatnonzero(np.diff(grid.ravel()) <= 0)):
         raise InputError(

@@ -82,7 +82,7 @@ def assess(
     total, systematic, margin = _squared_residuals(spectrum, pairs, probe)
     # The eigenvalues of a matrix of pure sampling noise fill a disc of radius √(rank / pairs).
     noise = np.maximum(
-        1.3 * (math.sqrt(len(values)) + 2) / math.sqrt(len(pairs)), moduli - limits[0]
+        1.3 * (math.sqrt(len(values)) + 2) / math.sqrt(len(pairs)), 1.5 * (moduli - limits[0])
     )
     weights = np.abs(probe.functions - probe.functions.mean(0)) ** 2
     share = weights.mean(0) ** 2 / np.square(weights).mean(0).clip(1e-300)

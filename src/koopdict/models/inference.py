@@ -27,7 +27,7 @@ def infer(
 ) -> dict[str, Any]:
     """Describe a fit as result.json does.
 
-    `weights` are those that the equations had in it, and `refined` the errors that reweighting gave.
+    `weights` are those that the equations had in it; `refined`, the errors from reweighting.
     """
     support, terms = model.coefficients != 0, model.dictionary.names()
     columns = projection.columns(support, compress=False)
@@ -123,7 +123,9 @@ def _fit_warnings(model: Equations, r_squared: np.ndarray, squares: np.ndarray) 
 
 def _derivative_warnings(model: Equations, projection: Projection) -> list[str]:
     truncation = projection.rows.truncation
-    shares = [] if truncation is None else truncation * len(projection.rows) / projection.energy
+    if truncation is None:
+        return []
+    shares = truncation * len(projection.rows) / projection.energy
     return [
         f"The derivative of {name} is uncertain by about {share**0.5:.0%}: the samples are too far "
         "apart or too noisy for differences. Small terms may be wrong or missing."
@@ -137,7 +139,8 @@ def _collinearity_warnings(
 ) -> list[str]:
     """Name the kept terms that the other kept or fixed terms can imitate."""
     support, names = model.coefficients != 0, model.dictionary.names()
-    columns, imitated = projection.columns(support), {}
+    columns = projection.columns(support)
+    imitated: dict[str, None] = {}
     norms = np.linalg.norm(columns.terms, axis=0)
     for kept, options in zip(support.T, allowed.T):
         for rivals, limit in (kept, _COLLINEAR), (kept | options & ~projection.varying, _DEPENDENT):

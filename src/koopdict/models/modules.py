@@ -67,7 +67,8 @@ def _build(structure: dict[str, Any]) -> nn.Module:
         cure = "Pass" if known else f"Import {home} before loading, or pass"
         raise InputError(
             f"The model's dictionary is your own {name}, whose code is not in the file. {cure} "
-            f"a new one, as load(path, dictionary={name}(...)) or dictionary._target_={home}.{name}."
+            f"a new one: load(path, dictionary={name}(...)), or on the command line "
+            f"dictionary=custom dictionary._target_={home}.{name}."
         )
     module = object.__new__(kind)
     nn.Module.__init__(module)

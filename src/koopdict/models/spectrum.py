@@ -65,7 +65,7 @@ class Spectrum:
             )
         operator = basis.T @ c.xx @ matrix[1:, 1:] @ basis
         eigenvalues, right, left = _eigenpairs(operator, basis, c, reversible and not l1)
-        # The cut-off leaves states that do not connect with the weights that they were sampled with.
+        # The cut-off leaves states that do not connect with their sampled weights.
         relaxation = torch.linalg.pinv(torch.eye(len(operator)) - operator.T, atol=1e-3)
         stationary = _reweighting(c, basis, relaxation @ basis.T @ (c.mean_y - c.mean_x))
         now, later = _regress(

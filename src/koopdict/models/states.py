@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,28 +14,51 @@ from koopdict.models.evidence import NOISE, Probe
 from koopdict.models.spectrum import Spectrum
 from koopdict.numerics.clusters import k_means
 
+_CRISP = 0.72  # the mean degree to which samples belong to their own state
 _SEPARATION = 2.5  # between the timescales on either side of a spectral gap
 
 
-def count_states(spectrum: Spectrum, described: list[dict[str, Any]]) -> int:
+def find_states(
+    spectrum: Spectrum,
+    described: list[dict[str, Any]],
+    probe: Probe,
+    count: int | None,
+    rng: np.random.Generator,
+) -> None:
+    """Give the model `count` states; by default, those of a spectral gap, if they are distinct."""
+    wanted = _count_before_gap(spectrum, described) if count is None else count
+    if wanted:
+        spectrum.memberships = _find_memberships(spectrum, probe, wanted, rng)
+    if wanted and count is None:
+        # A small dictionary can fake a gap, but then cuts one blob into blurred parts.
+        degrees = memberships(spectrum, probe.states[0])
+        sizes = np.bincount(degrees.argmax(1), minlength=wanted)
+        crispness = np.bincount(degrees.argmax(1), degrees.max(1), wanted) / sizes.clip(1)
+        if crispness.mean() < _CRISP:
+            spectrum.memberships = spectrum.memberships[:, :0]
+
+
+def _count_before_gap(spectrum: Spectrum, described: list[dict[str, Any]]) -> int:
     """Count the slow, real eigenvalues before the widest clear gap; 0 if there is none."""
     values = np.r_[spectrum.eigenvalues, 0]
     rates = -np.log(np.abs(values).clip(1e-12, 1 - 1e-12))
     gaps = {0: 0.0}
     for j, each in enumerate(described):
         spurious = {NOISE, "rests on a few samples"} & set(each["doubts"])
-        if values[j].imag or not 0.5 < values[j].real < 1.002 or spurious:
+        # Noise turns equal eigenvalues into a pair that decays before it can oscillate.
+        oscillates = abs(values[j].imag) > 0.5 * rates[j]
+        if oscillates or not 0.5 < values[j].real < 1.002 or spurious:
             break
-        if j and rates[j + 1] > _SEPARATION * rates[j] and j + 1 < len(described):
+        if j and rates[j + 1] > _SEPARATION * rates[j]:
             gaps[j + 1] = abs(values[j]) - abs(values[j + 1])
     return max(gaps, key=gaps.__getitem__)
 
 
-def find_memberships(
+def _find_memberships(
     spectrum: Spectrum, probe: Probe, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Give (N, count) mixtures of the features that are nearly 1 in one state and 0 elsewhere."""
-    if not 2 <= count <= len(spectrum.eigenvalues):
+    if not isinstance(count, Integral) or not 2 <= count <= len(spectrum.eigenvalues):
         raise InputError(
             f"n_states must be from 2 to the number of eigenvalues, {len(spectrum.eigenvalues)}, "
             f"or 0 for none; it is {count}."

@@ -30,10 +30,12 @@ def differences(grid: np.ndarray, order: int, half: int | None = None) -> sparse
         offsets = (np.arange(width) - np.arange(width)[:, None]) * steps.mean()
     else:
         kinds, offsets = np.arange(n), grid[columns] - grid[:, None]
-    unit = np.ptp(offsets, axis=1, keepdims=True) / width
-    powers = (offsets / unit)[:, None, :] ** np.arange(width)[:, None]
-    wanted = math.factorial(order) * (np.arange(width) == order)
-    weights = (np.linalg.solve(powers, wanted) / unit**order)[kinds]
+    # Powers about the middle of the stencil are well conditioned, even where it is one-sided.
+    middle, unit = offsets.mean(1, keepdims=True), np.ptp(offsets, axis=1, keepdims=True) / 2
+    degrees = np.arange(width)
+    powers = ((offsets - middle) / unit)[:, None, :] ** degrees[:, None]
+    wanted = [math.perm(k, order) for k in degrees] * (-middle / unit) ** (degrees - order).clip(0)
+    weights = (np.linalg.solve(powers, wanted[..., None])[..., 0] / unit**order)[kinds]
     return sparse.csr_array((weights.ravel(), columns.ravel(), width * np.arange(n + 1)), (n, n))
 
 

@@ -87,7 +87,7 @@ class _Moments(torch.autograd.Function):
         return block_moments(evaluator, pairs, keep, earlier).sum(0)
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
         evaluator, (xx, xy, yy) = ctx.evaluator, slope
         joint = torch.cat([torch.cat([xx + xx.T, xy], 1), torch.cat([xy.T, yy + yy.T], 1)])
         own, memory = 0, None

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from koopdict.numerics.least_squares import JITTER, lasso, whitener
 
-
 _FOLDS = 4
 _AFFORDABLE = 0.003  # in VAMP-E
 

@@ -34,3 +34,6 @@ class Shard:
     def total(self, own: Tensor) -> Tensor:
         """Sum a tensor over the processes."""
         return self.gather(own[None], self.world).sum(0)
+
+
+WHOLE = Shard()  # of a process that works alone

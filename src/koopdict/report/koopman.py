@@ -65,7 +65,9 @@ def _eigenvalues(summary: dict[str, Any]) -> Figure:
 def _slowest(run: Run, count: int) -> list[int]:
     """List the leading eigenpairs after the constant, one of each conjugate pair."""
     model = run.estimator.model_
-    return [j for j in np.flatnonzero(model.eigenvalues.imag >= 0) if j != model.constant][:count]
+    return [int(j) for j in np.flatnonzero(model.eigenvalues.imag >= 0) if j != model.constant][
+        :count
+    ]
 
 
 def _scatter(axis: Any, run: Run, probe: Probe, values: np.ndarray, name: str, **look: Any) -> Any:

@@ -33,7 +33,7 @@ def sweep_table(runs: dict[Path, list[str]], folder: Path) -> int:
         varied = " ".join(each for each in overrides if each not in shared)
         error, result = run / "error.txt", run / "result.json"
         if error.exists():
-            outcome = [None, "", f"failed: {error.read_text(encoding='utf-8')}"]
+            outcome: list[Any] = [None, "", f"failed: {error.read_text(encoding='utf-8')}"]
         elif result.exists():
             summary = json.loads(result.read_text(encoding="utf-8"))
             caveat = f" ({summary['label']})" if summary["label"] else ""

@@ -36,7 +36,7 @@ class GradientDescent(torch.optim.Optimizer):
 
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         problem, group = closure(), self.param_groups[0]
-        gradient = parameters_to_vector(p.grad for p in group["params"])
+        gradient = torch.cat([p.grad.flatten() for p in group["params"]])
         if isinstance(problem, Quadratic):
             size = group["lr"] * problem.safe_step
         else:
@@ -91,7 +91,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         return loss
 
     def _at_bound(self, start: Tensor, downhill: np.ndarray) -> np.ndarray:
-        """Mark the parameters whose way down is barred, so that the others still get a full step."""
+        """Mark the parameters whose way down is barred, so that the others get a full step."""
         parameters = self.param_groups[0]["params"]
         nudge = 1e-9 * (1 + start.abs()) * torch.from_numpy(np.sign(downhill)).to(start.device)
         assign(parameters, start + nudge)

@@ -58,7 +58,7 @@ class Projection:
     def __init__(self, dictionary: Dictionary, rows: Regression) -> None:
         self.dictionary, self.rows = dictionary, rows
         self.dependence = dictionary.dependence()
-        self.varying = self.dependence.any(1)
+        self.varying: np.ndarray = np.asarray(self.dependence.any(1))
         with torch.no_grad():
             self.fixed = rows.integrate(dictionary(rows.points)).clone()
             self.fixed[:, self.varying] = 0

@@ -91,7 +91,7 @@ class Search:
         others[terms] = False
         columns = self.projection.columns(others, compress=False)
         equations = []
-        for equation in np.flatnonzero(support[terms].any(0)):
+        for equation in np.flatnonzero(support[terms].any(0)).tolist():
             _, residual, basis = columns.fit(equation, others[:, equation])
             size = math.sqrt(residual @ residual + ROUNDING * self.projection.energy[equation])
             frame = torch.from_numpy(np.column_stack([residual / size, basis]))
@@ -102,7 +102,7 @@ class Search:
         scores = torch.cat(
             [self._score(terms, part, equations) for part in candidates.split(batch)]
         )
-        chosen = []
+        chosen: list[Tensor] = []
         while len(chosen) < 2 + len(indices) and scores.min() < math.inf:
             chosen.append(candidates[scores.argmin()])
             gaps = (candidates - chosen[-1]).abs() / self.terms.units

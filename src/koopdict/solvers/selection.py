@@ -22,7 +22,7 @@ from koopdict.solvers.subsets import best_subset
 
 CRITERIA = ("significance", "pdefind")
 _ROUNDS = 5
-_PDEFIND_EPSILON = 1e-5
+_PDEFIND_EPSILON = 1e-7
 _SMALL_TERM = 1e-4  # as a share of the targets' energy
 
 
@@ -81,7 +81,7 @@ class Selection:
         return np.maximum(prices, 1e3 * ROUNDING * self.projection.energy)
 
     def _luck(self, equation: int, basis: np.ndarray, target: np.ndarray) -> float:
-        """Give the most that a wrong term, in the span of a (rows, rank) basis, is likely to gain."""
+        """Give the most that a wrong term in the span of a (rows, rank) basis may gain."""
         rows, energy = self.projection.rows, self.projection.energy[equation]
         residual = target - basis @ (basis.T @ target)
         residual -= basis @ (basis.T @ residual)  # the basis is orthonormal only to rounding

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 
 import torch
 from torch import nn
@@ -35,7 +36,8 @@ class Solver:
     def __post_init__(self) -> None:
         if self.name not in NAMES:
             raise InputError(f"There is no solver {self.name!r}. Choose from {', '.join(NAMES)}.")
-        if not (0 < self.lr < math.inf and 0 <= self.l1 < math.inf):
+        numbers = all(isinstance(each, Real) for each in (self.lr, self.l1))
+        if not (numbers and 0 < self.lr < math.inf and 0 <= self.l1 < math.inf):
             raise InputError(f"lr must be > 0 and l1 ≥ 0; they are {self.lr} and {self.l1}.")
         if self.l1 and self.exact:
             raise InputError("varpro has no L1 penalty. Set l1=0, or use a solver such as adam.")

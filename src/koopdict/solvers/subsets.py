@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -17,11 +18,11 @@ def best_subset(columns: np.ndarray, target: np.ndarray, prices: np.ndarray) -> 
     n = columns.shape[1]
     norms = np.linalg.norm(columns, axis=0)
     table = np.column_stack([columns / np.where(norms > 0, norms, 1), target])
-    table = np.linalg.qr(np.vstack([table, _RIDGE * np.eye(n, n + 1), np.zeros(n + 1)]), mode="r")
+    table = _triangle(np.vstack([table, _RIDGE * np.eye(n, n + 1), np.zeros(n + 1)]))
 
     def costs(subsets: np.ndarray) -> np.ndarray:
         with_target = np.column_stack([subsets, np.full(len(subsets), n)])
-        factors = np.linalg.qr(table[:, with_target].swapaxes(0, 1), mode="r")
+        factors = _triangle(table[:, with_target].swapaxes(0, 1))
         return factors[:, -1, -1] ** 2 + prices[subsets].sum(1)
 
     def cheapest(families: list[list[tuple[int, ...]]]) -> tuple[float, tuple[int, ...]]:
@@ -58,7 +59,7 @@ def _eliminations(table: np.ndarray) -> list[tuple[int, ...]]:
         inverse = solve_triangular(table[:-1, :-1], np.eye(len(kept)), check_finite=False)
         weakest = np.argmin((inverse @ table[:-1, -1]) ** 2 / np.square(inverse).sum(1))
         del kept[weakest]
-        table = np.linalg.qr(np.delete(table, weakest, axis=1), mode="r")
+        table = _triangle(np.delete(table, weakest, axis=1))
     return path
 
 
@@ -69,3 +70,7 @@ def _best_addition(table: np.ndarray, kept: tuple[int, ...], prices: np.ndarray)
     profits = (rest[:, -1] @ rest[:, :-1]) ** 2 / np.maximum(sizes, 1e-300) - prices
     profits[list(kept)] = -np.inf
     return (*kept, int(profits.argmax())) if len(kept) < len(prices) else kept
+
+
+def _triangle(columns: np.ndarray) -> Any:
+    return np.linalg.qr(columns, mode="r")

@@ -55,7 +55,7 @@ class Checkpoints(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
         steps = learner.progress.steps
-        due = trainer.should_stop or steps == trainer.max_epochs or steps % self.every == 0
+        due = trainer.should_stop or steps % self.every == 0
         if due and learner.progress.status != "not finite":
             partial = self.path.with_suffix(".partial")
             trainer.save_checkpoint(partial, weights_only=False)
@@ -76,7 +76,7 @@ class ProgressBar(Callback):
             transient=True,
             disable=not (trainer.is_global_zero and console.is_terminal),
         )
-        self.task = self.bar.add_task("Training", total=trainer.max_epochs)
+        self.task = self.bar.add_task("Training", total=learner.max_steps)
         self.bar.start()
 
     def on_train_batch_end(self, trainer: Trainer, learner: Any, *_: Any) -> None:
@@ -87,7 +87,8 @@ class ProgressBar(Callback):
         if hasattr(self, "bar") and not self.bar.disable:
             self.bar.stop()
 
-    on_exception = on_train_end
+    def on_exception(self, trainer: Trainer, *_: Any) -> None:
+        self.on_train_end(trainer)
 
 
 class Board(Callback):

@@ -20,11 +20,11 @@ from koopdict.training.progress import Progress
 class Learner(lightning.LightningModule):
     """Fits targets ≈ features(w) · A, for any objective and solver."""
 
-    def __init__(self, objective: Objective, fingerprint: str) -> None:
+    def __init__(self, objective: Objective, max_steps: int, fingerprint: str) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.objective, self.solver = objective, objective.solver
-        self.fingerprint, self.interrupted = fingerprint, False
+        self.max_steps, self.fingerprint, self.interrupted = max_steps, fingerprint, False
         self.iterate = nn.Parameter(torch.zeros(objective.shape, dtype=torch.float64))
         self.progress = Progress()
         # In steps: how often to look at held-out data, and how long to wait for a gain in the
@@ -38,9 +38,13 @@ class Learner(lightning.LightningModule):
         return self.solver.optimizers(self.iterate, objective.dictionary, objective.is_residual)
 
     def training_step(self, batches: Batches) -> None:
-        if self.progress.status == "running":
+        if self._has_work:  # a checkpoint may be of a finished run
             self._step(batches.step(self.progress.steps))
-        self.trainer.should_stop = self.progress.status != "running"
+        self.trainer.should_stop = not self._has_work
+
+    @property
+    def _has_work(self) -> bool:
+        return self.progress.status == "running" and self.progress.steps < self.max_steps
 
     def _step(self, data: Step) -> None:
         """Step A, take stock of the model as it then stands, and step w."""

@@ -25,7 +25,7 @@ from koopdict.training.runtime import Runtime
 _LOGGERS = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
 
 
-def train(learner: Learner, batches: Batches, max_steps: int, runtime: Runtime) -> Progress:
+def train(learner: Learner, batches: Batches, runtime: Runtime) -> Progress:
     """Train in place, and give the record of it."""
     interrupt = Interrupt()
     callbacks: list[Callback] = [_Quiet(), interrupt]
@@ -40,7 +40,7 @@ def train(learner: Learner, batches: Batches, max_steps: int, runtime: Runtime) 
         try:
             trainer = Trainer(
                 **_hardware(runtime),
-                max_epochs=max_steps,
+                max_epochs=-1,  # the learner stops itself
                 callbacks=callbacks,
                 logger=False,
                 enable_checkpointing=False,
@@ -59,8 +59,6 @@ def train(learner: Learner, batches: Batches, max_steps: int, runtime: Runtime) 
             "dictionary overflowed, or left its domain. Give the parameters bounds, rescale the "
             "data, or lower the solver's lr."
         )
-    if progress.status == "running":  # a checkpoint that had already reached the limit
-        progress.status = "step limit"
     return progress
 
 
