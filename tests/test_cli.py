@@ -99,19 +99,6 @@ def test_heat_with_adam(command):
     assert {"field", "error_contour", "convergence"} <= figures()
 
 
-def test_alanine_dipeptide(command, public_data):
-    folder = public_data / "alanine_dipeptide"
-    data = (
-        f"data.path='{folder}/*.dcd'",
-        f"data.topology='{folder}/ala2.pdb'",
-        "data.features=dihedrals",
-    )
-    slowest, second = command("experiment=md", *data, "data.lag=10", "data.dt=1")["timescales"][:2]
-    assert 190 < slowest < 260
-    assert 5.5 < second < 7.5
-    assert {"implied_timescales", "state_1.pdb", "state_2_structures"} <= figures()
-
-
 def test_the_measured_pendulum(command, public_data):
     data = f"data.path='{public_data}/pendulum/swing_1.csv'", "data.time=t"
     result = command("experiment=sindy", *data, 'dictionary.terms=["omega","sin(w*theta)"]')

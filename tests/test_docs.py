@@ -1,0 +1,85 @@
+"""The examples in the README and the walk-throughs run as they are written."""
+
+import json
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(page):
+    return re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def follow(page, command):
+    """Run a page's Python and its koopdict commands, and give its variables and their results."""
+    variables, results = {}, []
+    for language, code in blocks(page):
+        if language == "python":
+            exec(code, variables)
+        for line in re.findall(
+            r"^(?:koopdict|python train.py) (.*)", code.replace("\\\n", ""), re.MULTILINE
+        ):
+            folder = re.search(r"hydra.run.dir=(\S+)", line)
+            arguments = shlex.split(line.replace(folder[0], "") if folder else line)
+            results.append(command(*arguments, folder=folder[1] if folder else "run"))
+    return variables, results
+
+
+def test_the_readme(command):
+    exec(blocks("docs/walkthrough-table.md")[0][1], {})
+    variables, (result,) = follow("README.md", command)
+    assert ("text", "\n".join(result["equations"]) + "\n") in blocks("README.md")
+    assert variables["model"].coefficients_["omega"]["sin(w*theta)"] == pytest.approx(
+        -9.81, rel=0.01
+    )
+    assert variables["orbit"].shape == variables["states"].shape
+
+
+def test_the_table(command):
+    _, (equations, _, spectrum) = follow("docs/walkthrough-table.md", command)
+    assert equations["coefficients"]["omega"] == pytest.approx(
+        {"omega": -0.2, "sin(w*theta)": -9.81}, rel=0.01
+    )
+    assert Path("applied/predictions.csv").exists()
+    assert spectrum["dt"] == pytest.approx(0.01)
+
+
+def test_the_field(command):
+    variables, (result,) = follow("docs/walkthrough-field.md", command)
+    assert result["coefficients"]["u"] == pytest.approx({"u_x": -1, "u_xx": 0.1}, rel=0.01)
+    assert result["unused_parameters"] == ["chi"]
+    assert variables["u"][-1].max() == pytest.approx(0.741, abs=0.01)
+
+
+def test_the_molecule(command, public_data):
+    for file in (public_data / "alanine_dipeptide").iterdir():
+        shutil.copyfile(file, file.name)
+    _, (result, _) = follow("docs/walkthrough-molecule.md", command)
+    assert 190 < result["timescales"][0] < 260
+    assert 5.5 < result["timescales"][1] < 7.5
+    assert len(result["states"]) == 2
+    assert {"implied_timescales.png", "state_1.pdb"} <= {
+        f.name for f in Path("alanine/figures").iterdir()
+    }
+    assert json.loads(Path("run/1/result.json").read_text())["score"] == result["score"]
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("d*/*.md"))], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+    ):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", title).replace(" ", "-").lower() for title in titles
+            ]
