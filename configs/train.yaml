@@ -23,6 +23,9 @@ hydra:
     formatters:
       simple:
         format: "%(message)s"
+    handlers:
+      file:
+        delay: true # no empty log file
     root:
       level: WARNING
       handlers: [console]

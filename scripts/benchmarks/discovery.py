@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -90,10 +91,10 @@ def on_lorenz() -> Iterator[Row]:
     def as_matrix(coefficients: dict) -> np.ndarray:
         return np.array([[own.get(name, 0) for name in names] for own in coefficients.values()])
 
-    for noise in (0, 0.01, 0.05):
+    for samples, noise in product((1000, 5000), (0, 0.01, 0.05)):
         ours, theirs, found = [], [], 0
         for seed in SEEDS:
-            record = LORENZ.simulate(5000, noise, seed=seed)
+            record = LORENZ.simulate(samples, noise, seed=seed)
             (states,), (t,) = record.trajectories, record.times
             summary = SINDy(Monomials(2)).fit_record(record).summary()
             found += compare(summary, LORENZ.coefficients, {}).found
@@ -107,7 +108,7 @@ def on_lorenz() -> Iterator[Row]:
         )
         target = "found; error no higher than weak PySINDy's best"
         yield (
-            f"Lorenz at {noise:.0%} noise",
+            f"Lorenz, {samples} samples at {noise:.0%} noise",
             target,
             measured,
             found == 10 and sum(ours) <= sum(theirs),

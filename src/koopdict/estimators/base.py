@@ -125,7 +125,7 @@ class Estimator(BaseEstimator):
         if self.batch_size and self._solver.exact:
             doubts.append("batch_size was ignored: varpro uses all the data, in chunks.")
         if progress.revived:
-            notes.append(f"{progress.revived} Gaussians had left the data and were re-seeded.")
+            notes.append(f"Gaussians re-seeded after leaving the data: {progress.revived}.")
         training = {
             "solver": self._solver.name,
             "status": progress.status,

@@ -11,7 +11,8 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
-from koopdict.data.differentiation import SPACE_NAMES, Jet, differentiate
+from koopdict.data.differentiation import differentiate
+from koopdict.data.jet import SPACE_NAMES, Jet
 from koopdict.data.records import Fields
 from koopdict.data.regression import Regression
 from koopdict.dictionaries import Monomials, Terms, as_dictionary

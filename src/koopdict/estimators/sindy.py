@@ -13,7 +13,8 @@ from scipy.interpolate import make_interp_spline
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
-from koopdict.data.differentiation import Jet, differentiate
+from koopdict.data.differentiation import differentiate
+from koopdict.data.jet import Jet
 from koopdict.data.records import Series
 from koopdict.data.regression import Regression
 from koopdict.dictionaries import Monomials, as_dictionary

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from koopdict.data.differentiation import Jet
+from koopdict.data.jet import Jet
 from koopdict.data.records import Fields
 from koopdict.data.regression import Regression
 from koopdict.dictionaries import Dictionary, Terms

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
-from koopdict.data.differentiation import Jet
+from koopdict.data.jet import Jet
 from koopdict.errors import InputError
 from koopdict.models.equations import Equations
 from koopdict.numerics.derivatives import differences, reach

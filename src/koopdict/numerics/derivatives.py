@@ -19,6 +19,12 @@ def reach(length: int, order: int = 1) -> int:
     return accuracy + (order - 1) // 2
 
 
+def inner(length: int, order: int, wider: int = 0) -> slice:
+    """Leave out the ends of an axis, whose one-sided stencils are the least accurate."""
+    margin = min(reach(length, order) + wider, length // 4) if order else 0
+    return slice(margin, length - margin)
+
+
 def differences(grid: np.ndarray, order: int, half: int | None = None) -> sparse.csr_array:
     """Give the (n, n) matrix of a derivative on an (n,) grid, one-sided at the ends."""
     n = len(grid)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from koopdict.data.differentiation import SPACE_NAMES
+from koopdict.data.jet import SPACE_NAMES
 from koopdict.data.records import Fields, Series
 from koopdict.dictionaries.spelling import respell
 from koopdict.errors import InputError

@@ -52,8 +52,10 @@ class Learner(lightning.LightningModule):
         optimizers: Any = self.optimizers()
         for_a, *for_w = optimizers if isinstance(optimizers, list) else [optimizers]
         checking = progress.steps % self.interval == 0
-        if for_w and checking and (revived := objective.revive()):
-            progress.revived += revived
+        # The count is limited, since a dictionary that is too large keeps shedding functions.
+        reviving = for_w and checking and progress.revived < objective.shape[1]
+        if reviving and (revived := objective.revive()):
+            progress.revived, progress.lowest_loss = progress.revived + revived, math.inf
             for_w[0].optimizer.state.clear()  # its memory is of other functions
         problem = objective.quadratic(data.batch)
         for_a.step(lambda: self._coefficient_closure(problem))
