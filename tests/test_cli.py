@@ -237,6 +237,7 @@ def test_help_has_an_example_of_every_experiment():
         ("experiment=edmd data.path=swing.csv dictionary=custom", "_target_"),
         ("experiment=sindy data.path=swing.csv data.time=clock", "clock"),
         ("experiment=sindy data.path=swing.csv data.inputs=[z]", "inputs"),
+        ("experiment=sindy data.path=swing.csv data.lag=5", "means nothing to SINDy"),
         ("experiment=heat estimator=sindy", "experiment=edmd"),
         ("apply=swing.csv data.path=swing.csv", "no koopdict model"),
     ],

@@ -5,5 +5,5 @@ reversible: false
 n_states: null # null: as the spectral gap says
 validation_fraction: 0.2
 max_steps: ${trainer.max_steps}
-batch_size: ${solver.batch_size}
+batch_size: ${oc.select:solver.batch_size,null}
 seed: ${seed}

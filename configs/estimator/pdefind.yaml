@@ -5,5 +5,5 @@ criterion: significance # or pdefind
 derivative: auto # or differences, weak
 validation_fraction: 0.0
 max_steps: ${trainer.max_steps}
-batch_size: ${solver.batch_size}
+batch_size: ${oc.select:solver.batch_size,null}
 seed: ${seed}

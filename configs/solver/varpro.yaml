@@ -1,5 +1,3 @@
 # An exact solve for A; Levenberg–Marquardt (equations) or L-BFGS (Koopman) for w.
 _target_: koopdict.Solver
 name: varpro
-l1: 0.0
-batch_size: null

@@ -8,6 +8,7 @@ import os
 import shlex
 import sys
 import time
+import traceback
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,11 @@ from koopdict.errors import InputError
 _PACKAGE = Path(__file__).parent
 _CHECKOUT = _PACKAGE.parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _CHECKOUT / "configs"
-# Keys that users think of as part of the data or the solver, but that the estimator takes.
-_FOR_THE_ESTIMATOR = ("lag", "stride", "inputs", "batch_size")
+# Keys that users think of as part of the data or the solver, but that an estimator takes.
+_FOR_THE_ESTIMATOR: dict[str, dict[str, Any]] = {
+    "data": {"lag": 1, "stride": 1, "inputs": None},
+    "solver": {"batch_size": None},
+}
 
 
 def main() -> None:
@@ -42,7 +46,7 @@ def _register_resolvers() -> None:
 def job(config: DictConfig) -> float:
     """Do one run, and give the score that a sweep maximises."""
     context = HydraConfig.get()
-    folder = Path(context.runtime.output_dir)
+    folder, in_sweep = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
     _register_resolvers()  # a launcher's worker has not been through `main`
     (folder / "error.txt").unlink(missing_ok=True)
     try:
@@ -51,12 +55,15 @@ def job(config: DictConfig) -> float:
         )
     except KeyboardInterrupt:
         sys.exit(130)
-    except (InputError, OmegaConfBaseException) as error:
-        if os.environ.get("HYDRA_FULL_ERROR"):
+    except Exception as error:
+        expected = isinstance(error, InputError | OmegaConfBaseException)
+        if os.environ.get("HYDRA_FULL_ERROR") or not (expected or in_sweep):
             raise
         message = str(error) if isinstance(error, InputError) else _first_lines(error)
+        if not expected:
+            traceback.print_exc()
     print(f"Error: {message}", file=sys.stderr)
-    if context.mode == RunMode.RUN:
+    if not in_sweep:
         sys.exit(1)
     # The rest of a sweep goes on, and its table reports this run.
     (folder / "error.txt").write_text(message, encoding="utf-8")
@@ -65,8 +72,7 @@ def job(config: DictConfig) -> float:
 
 def _build(group: str, settings: dict[str, Any]) -> Any:
     """Call a config group's `_target_`, and put what goes wrong in the user's terms."""
-    if group != "estimator":
-        settings = {key: each for key, each in settings.items() if key not in _FOR_THE_ESTIMATOR}
+    settings = {k: v for k, v in settings.items() if k not in _FOR_THE_ESTIMATOR.get(group, {})}
     try:
         return hydra.utils.instantiate(settings, _convert_="all")
     except InstantiationException as error:
@@ -87,7 +93,8 @@ def _run(config: DictConfig, folder: Path, experiment: str | None, overrides: li
         raise InputError(f"seed must be a whole number ≥ 0, not {settings['seed']!r}.")
     import torch
 
-    from koopdict import runs
+    from koopdict import EDMD, load, runs
+    from koopdict.report.run import Run
     from koopdict.training.runtime import Runtime
 
     torch.manual_seed(settings["seed"])  # for the starting weights of a user's own module
@@ -95,17 +102,24 @@ def _run(config: DictConfig, folder: Path, experiment: str | None, overrides: li
     dictionary = _build("dictionary", settings["dictionary"]) if listed else None
     if settings["apply"]:
         own = not settings["dictionary"]["_target_"].startswith("koopdict.")
-        estimator = runs.load(settings["apply"], dictionary if own else None)
+        estimator = load(settings["apply"], dictionary if own else None)
         runs.apply(estimator, _build("data", settings["data"]), folder)
         return 0.0
     estimator = _build("estimator", settings["estimator"])
+    for key, default in _FOR_THE_ESTIMATOR["data"].items():
+        if settings["data"].get(key, default) != default and key not in settings["estimator"]:
+            raise InputError(
+                f"data.{key} means nothing to {type(estimator).__name__}. Leave it out."
+            )
+    if dictionary is None and isinstance(estimator, EDMD):
+        raise InputError('List the formulas, as in \'dictionary.terms=["x1","sin(w*x1)"]\'.')
     estimator.set_params(dictionary=dictionary, solver=_build("solver", settings["solver"]))
     record = _build("data", settings["data"])
     trainer = {key: value for key, value in settings["trainer"].items() if key != "max_steps"}
     every = trainer.pop("checkpoint_every")
     runtime = Runtime(trainer, folder, every, settings["ckpt_path"], record.label)
     command = shlex.join(["koopdict", *overrides])
-    run = runs.Run(str(experiment), estimator, record, folder, settings, command)
+    run = Run(str(experiment), estimator, record, folder, settings, command)
     drawing = {"_target_": settings["figures"], "_partial_": True}
     more_figures = _build("figures", drawing) if settings["figures"] else None
     return runs.train(run, runtime, more_figures)

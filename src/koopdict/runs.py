@@ -9,13 +9,12 @@ from pathlib import Path
 
 from koopdict.data.records import Fields, Series
 from koopdict.errors import InputError, KoopdictWarning
-from koopdict.estimators import EDMD, PDEFind, SINDy, load
+from koopdict.estimators import EDMD, PDEFind, SINDy
+from koopdict.models.plain import plain
 from koopdict.report import board, equations, koopman, page, predictions, terminal
 from koopdict.report.figures import Figures, save_figures, style, training_figures
 from koopdict.report.run import Run
 from koopdict.training.runtime import Runtime
-
-__all__ = ["Run", "apply", "load", "train"]
 
 
 def train(run: Run, runtime: Runtime, more_figures: Callable[[Run], Figures] | None) -> float:
@@ -31,12 +30,13 @@ def train(run: Run, runtime: Runtime, more_figures: Callable[[Run], Figures] | N
             interrupted = True
         if runtime.leads:
             _store(run)  # before anything slow or fallible
-            with style():
-                figures = training_figures(estimator.history_)
-                if not interrupted:
-                    figures |= (koopman if isinstance(estimator, EDMD) else equations).draw(run)
-                    figures |= more_figures(run) if more_figures else {}
-                pictures = save_figures(figures, run.folder / "figures", run.record.label)
+            if isinstance(estimator, EDMD) and run.record.targets is None and not interrupted:
+                _check_other_lags(run)
+            method = koopman if isinstance(estimator, EDMD) else equations
+            artists = (
+                [] if interrupted else [method.draw, *([more_figures] if more_figures else [])]
+            )
+            pictures = _draw(run, [*artists, training_figures])
             _store(run)
             page.write_report(run, pictures)
             board.write_hyperparameters(run)
@@ -54,6 +54,29 @@ def apply(estimator: EDMD | SINDy | PDEFind, record: Series | Fields, folder: Pa
     label = estimator.summary()["label"]
     terminal.print_remarks(record.notes, [*record.warnings, *([label] if label else [])])
     print(f"Wrote {terminal.shown(path)}")
+
+
+def _check_other_lags(run: Run) -> None:
+    """Add what costs a dozen more passes over the data, and so is no part of a plain fit."""
+    implied = run.estimator.implied_timescales(run.record.trajectories)
+    test = run.estimator.chapman_kolmogorov(run.record.trajectories)
+    run.summary.update(plain({"implied_timescales": implied, "chapman_kolmogorov": test}))
+    if failed := [str(j) for j, passed in zip(test["eigenpairs"], test["passed"]) if not passed]:
+        run.summary["warnings"].append(
+            f"The Chapman–Kolmogorov test failed for eigenpair {', '.join(failed)}: the decay over "
+            "several lags differs from the model's. Try a longer lag, or more variables."
+        )
+
+
+def _draw(run: Run, artists: list[Callable[[Run], Figures]]) -> list[Path]:
+    pictures = []
+    for draw in artists:
+        try:
+            with style():
+                pictures += save_figures(draw(run), run.folder / "figures", run.record.label)
+        except Exception as error:  # a picture must not cost the answer
+            run.summary["warnings"].append(f"Some figures could not be drawn: {error!r}.")
+    return pictures
 
 
 def _check_kind(estimator: EDMD | SINDy | PDEFind, record: Series | Fields) -> None:

@@ -221,3 +221,19 @@ def test_nothing_reaches_the_terminal(save):
     script = "import sys, koopdict.data.molecules as m; m.read_molecule(*sys.argv[1:]); print('ok')"
     run = subprocess.run([sys.executable, "-c", script, *save(peptide(TEN))], capture_output=True)
     assert (run.stdout.strip(), run.stderr) == (b"ok", b"")
+
+
+@pytest.mark.parametrize(
+    ("second_start", "warned"), [(10, False), (0, False), (8, True), (30, True)]
+)
+def test_a_repeat_or_a_gap_between_joined_parts_is_reported(tmp_path, second_start, warned):
+    topology = md.Topology()
+    chain = topology.add_chain()
+    for _ in range(5):
+        topology.add_atom("CA", md.element.carbon, topology.add_residue("ALA", chain))
+    xyz = np.tile(np.outer(np.arange(5), [0.38, 0, 0]), (5, 1, 1))
+    for name, start in [("1.xtc", 0), ("2.xtc", second_start)]:
+        md.Trajectory(xyz, topology, start + 2.0 * np.arange(5)).save(str(tmp_path / name))
+    md.Trajectory(xyz[0], topology).save(str(tmp_path / "top.pdb"))
+    series = read_molecule(tmp_path / "*.xtc", tmp_path / "top.pdb", join=True)
+    assert any("repeat or a gap" in warning for warning in series.warnings) == warned

@@ -38,3 +38,9 @@ def test_finding_nothing_names_the_option(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(InputError, match=r"data\.path"):
         names(path)
+
+
+def test_a_folder_of_plumed_files_is_found_by_their_names(tmp_path):
+    for name in ("COLVAR.10", "COLVAR.2", "HILLS"):
+        (tmp_path / name).touch()
+    assert [file.name for file in find_files(tmp_path, {".colvar"})] == ["COLVAR.2", "COLVAR.10"]

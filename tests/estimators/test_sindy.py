@@ -226,6 +226,12 @@ def test_any_dictionary_serves():
     np.testing.assert_allclose(model.predict(X)[:, 0], np.sin(0.7 * X + 1) + X, atol=1e-6)
 
 
+def test_terms_by_equation_stay_there_inside_a_sum(walk):
+    dictionary = Terms({"x1": ["x2"], "x2": ["x1"]}) + Fourier(1, trainable=False)
+    found = SINDy(dictionary, sparse=False).fit(walk, walk**2).coefficients_
+    assert "x1" not in found["x1"] and "x1" in found["x2"]
+
+
 def test_simulation_printing_and_export():
     system = PARAMETRIC["decaying source"]
     record = system.simulate(300)

@@ -18,6 +18,7 @@ from koopdict import (
     Terms,
     load,
 )
+from koopdict.systems.odes import PARAMETRIC
 
 STORED = Path(__file__).parent / "version_1"
 
@@ -104,3 +105,18 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         model.save(tmp_path / "model.pt")
     assert [path.name for path in tmp_path.iterdir()] == ["model.pt"]
     assert load(tmp_path / "model.pt").equations() == model.equations()
+
+
+def test_a_module_with_hooks_is_not_rebuilt_without_them(walk, tmp_path):
+    module = Squares()
+    module.register_forward_pre_hook(lambda _, inputs: (2 * inputs[0],))
+    EDMD(module, max_steps=0).fit(walk).save(tmp_path / "model.pt")
+    with pytest.raises(InputError, match="dictionary=Squares"):
+        load(tmp_path / "model.pt")
+
+
+def test_a_fit_with_held_out_data_stores_what_it_reports(tmp_path):
+    system = PARAMETRIC["oscillator"]
+    model = SINDy(Terms(["x", "y", "y*cos(w*x)"]), validation_fraction=0.2)
+    model.fit_record(system.simulate(2000, 0.01)).save(tmp_path / "model.pt")
+    assert load(tmp_path / "model.pt").equations(12) == model.equations(12)

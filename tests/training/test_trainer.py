@@ -75,6 +75,27 @@ def test_ctrl_c_keeps_the_best_model_and_can_be_resumed(series, tmp_path, monkey
     assert model.fit_record(series, resume).summary() == unbroken
 
 
+def test_a_checkpoint_of_other_targets_is_refused(series, tmp_path):
+    model = SINDy(Terms(["sin(w*x)"]), search=False, max_steps=2)
+    series.targets = [np.sin(each) for each in series.trajectories]
+    model.fit_record(series, Runtime(folder=tmp_path))
+    series.targets = [np.sin(2 * each) for each in series.trajectories]
+    with pytest.raises(InputError, match="other data or settings"):
+        model.fit_record(series, Runtime(ckpt_path=str(tmp_path / "checkpoints" / "last.ckpt")))
+
+
+def test_a_terminated_run_does_not_look_like_a_success(series, monkeypatch):
+    at_step(monkeypatch, 2, lambda: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(SystemExit, match="143"):
+        EDMD(Gaussians(6)).fit_record(series)
+
+
+def test_a_slurm_job_around_a_plain_fit_is_ignored(series, monkeypatch):
+    for name, value in {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job", "SLURM_PROCID": "0"}.items():
+        monkeypatch.setenv(name, value)
+    assert EDMD(Gaussians(4), max_steps=2).fit_record(series).summary()["training"]["steps"] == 2
+
+
 def test_two_processes_give_the_one_process_spectrum(series):
     model = EDMD(validation_fraction=0.15)  # 17 blocks to train on and 3 held out: unequal shards
     alone = model.fit_record(series).eigenvalues_

@@ -32,8 +32,6 @@ def differentiate(
 
     Also gives the method taken, and a sentence on why.
     """
-    if method not in METHODS:
-        raise InputError(f"derivative must be one of {', '.join(METHODS)}, not {method!r}.")
     orders = jet.highest_orders()
     for name, grid, order in zip(["time", *SPACE_NAMES], [min(times, key=len), *jet.space], orders):
         if len(grid) < order + 4:

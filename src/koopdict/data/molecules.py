@@ -92,6 +92,8 @@ def read_molecule(
     )
     if join and len(files) > 1:
         series.notes.append(f"{len(files)} files, {files[0].name} to {files[-1].name}, are joined.")
+        if contents["spacing"]:
+            series.warnings += _seams(files, contents["ends"], contents["spacing"])[:3]
     _set_spacing(series, dt, contents["spacing"], contents["irregularity"])
     return series
 
@@ -128,6 +130,7 @@ def _extract(
         "lengths": lengths,
         "spacing": spacing,
         "irregularity": irregularity,
+        "ends": [[float(each[0]), float(each[-1])] for each in times],
     }
     (folder / "contents.json").write_text(json.dumps(contents))
 
@@ -158,6 +161,16 @@ def _stored_spacing(
             )
     first = timed[0][1]
     return float(f"{np.ptp(first) / (len(first) - 1):.6g}"), None
+
+
+def _seams(files: Sequence[Path], ends: list[list[float]], spacing: float) -> list[str]:
+    """Where a part neither goes on from the one before, nor starts its clock anew."""
+    return [
+        f"{file.name} starts at {start:g} ps, but the part before it ends at {end:g} ps. The "
+        "joined run has a repeat or a gap there; mend the files, or set data.join=false."
+        for file, (earlier, end), (start, _) in zip(files[1:], ends, ends[1:])
+        if start != earlier and abs(start - end - spacing) > spacing / 2 + 1e-6 * abs(end)
+    ]
 
 
 def _set_spacing(

@@ -121,6 +121,10 @@ class Pairs:
         """Give up to `count` states that stand for the data: (states, variables)."""
         return torch.from_numpy(self.take(self.spread(count))[0])
 
+    def glimpse(self) -> np.ndarray:
+        """Give a few numbers from all over the data, to know it again."""
+        return self.take(self.spread(1000))
+
     def batch(self, size: int, rng: np.random.Generator) -> Pairs:
         """Draw about `size` pairs, from each block its share."""
         counts = np.ceil(size * self.sizes / len(self)).astype(int)

@@ -42,7 +42,7 @@ def _expand(entry: str, suffixes: Collection[str]) -> list[Path]:
     if path.is_file():  # before globbing, so that "run[1].csv" means itself
         return [path]
     if path.is_dir():
-        found = [file for file in path.iterdir() if file.suffix.lower() in suffixes]
+        found = [file for file in path.iterdir() if _kinds(file) & set(suffixes)]
         problem = f"The folder {path} holds no file ending in {', '.join(sorted(suffixes))}"
     else:
         found = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
@@ -52,6 +52,11 @@ def _expand(entry: str, suffixes: Collection[str]) -> list[Path]:
     if not files:
         raise InputError(f"{problem}. Check data.path.")
     return sorted(files, key=_natural_order)
+
+
+def _kinds(file: Path) -> set[str]:
+    """The suffix, and the first part of the name, which marks PLUMED's COLVAR and COLVAR.0."""
+    return {file.suffix.lower(), "." + file.name.lower().split(".")[0]}
 
 
 def _natural_order(path: Path) -> tuple[list[str | int], Path]:

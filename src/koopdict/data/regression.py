@@ -109,6 +109,10 @@ class Regression:
         """Give up to `count` points in their order: (points, variables)."""
         return self.points[:: math.ceil(len(self.points) / count)]
 
+    def glimpse(self) -> np.ndarray:
+        """Give a few numbers that depend on all the data, to know it again."""
+        return torch.cat([self.sample(1000).flatten(), self.targets.cumsum(0).mean(0)]).numpy()
+
     def placed(self, shard: Shard, device: torch.device) -> Regression:
         """Take a process's share of the rows, on its device."""
         flat = self._flat()

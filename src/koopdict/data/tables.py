@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import tempfile
+import weakref
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -178,8 +179,10 @@ def _assemble(parts: list[list[np.ndarray]]) -> np.ndarray:
     if len(blocks) == 1:
         return blocks[0]
     shape = sum(len(part[0]) for part in parts), sum(block.shape[1] for block in parts[0])
-    with tempfile.TemporaryFile() as scratch:  # the mapping keeps it alive
-        whole = np.memmap(scratch, np.result_type(*{b.dtype for b in blocks}), "w+", shape=shape)
+    # The file has a name, so that other processes can map it too. It goes when the array does.
+    scratch = tempfile.NamedTemporaryFile(prefix="koopdict-")  # noqa: SIM115
+    whole = np.memmap(scratch, np.result_type(*{b.dtype for b in blocks}), "w+", shape=shape)
+    weakref.finalize(whole, scratch.close)
     start = 0
     for part in parts:
         np.concatenate(part, axis=1, out=whole[start : start + len(part[0])])

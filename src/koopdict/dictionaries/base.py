@@ -69,6 +69,10 @@ class Dictionary(nn.Module):
         """Tell which functions peak at 1, so that small values mean little support."""
         return [False] * len(self.names())
 
+    def allowed(self, equations: Sequence[str]) -> np.ndarray:
+        """Tell which function may appear in which equation: (functions, equations)."""
+        return np.ones((len(self.names()), len(equations)), dtype=bool)
+
     def describe(self) -> dict[str, Any]:
         """Give the parameters in the data's units, as plain values."""
         return {}
@@ -161,6 +165,9 @@ class Sum(Dictionary):
 
     def bounded(self) -> list[bool]:
         return [flag for part in self.parts for flag in part.bounded()]
+
+    def allowed(self, equations: Sequence[str]) -> np.ndarray:
+        return np.vstack([part.allowed(equations) for part in self.parts])
 
     def describe(self) -> dict[str, Any]:
         merged: dict[str, Any] = {}

@@ -216,7 +216,6 @@ class Terms(Dictionary):
         return {"parameters": dict(zip(self.parameter_names, self.values.tolist()))}
 
     def allowed(self, equations: Sequence[str]) -> np.ndarray:
-        """Tell which term may appear in which equation: (terms, equations)."""
         if unknown := set(self.by_equation) - {EVERY_EQUATION, *equations}:
             raise InputError(
                 f"There are terms for {', '.join(sorted(unknown))}, but the equations are for "

@@ -18,11 +18,14 @@ from koopdict.data.pairs import Pairs
 from koopdict.data.records import Record
 from koopdict.data.regression import Regression
 from koopdict.errors import InputError, KoopdictWarning
-from koopdict.models.storage import plain, write_model
+from koopdict.models.plain import plain
+from koopdict.models.storage import write_model
 from koopdict.solvers.solver import Solver
 from koopdict.training.objectives import Objective
 from koopdict.training.progress import Progress
 from koopdict.training.runtime import Runtime
+
+_WHOLE_NUMBERS = {"max_steps": 0, "batch_size": 1, "seed": 0, "n_states": 0, "n_components": 1}
 
 
 class Estimator(BaseEstimator):
@@ -79,8 +82,8 @@ class Estimator(BaseEstimator):
         return self._solver.max_steps if self.max_steps is None else int(self.max_steps)
 
     def _check_settings(self) -> None:
-        for name, lowest in {"max_steps": 0, "batch_size": 1, "seed": 0}.items():
-            value = getattr(self, name)
+        for name, lowest in _WHOLE_NUMBERS.items():
+            value = getattr(self, name, None)
             if value is not None and not (isinstance(value, Integral) and int(value) >= lowest):
                 raise InputError(f"{name} must be a whole number ≥ {lowest}, not {value!r}.")
         fraction: Any = self.validation_fraction
@@ -107,7 +110,7 @@ class Estimator(BaseEstimator):
 
         warnings.formatwarning = formatwarning  # importing Lightning replaces it
         settings = self.get_params(deep=False) | {"max_steps": None, "pairs": len(training)}
-        identity = repr(settings).encode() + training.sample(100).float().numpy().tobytes()
+        identity = repr(settings).encode() + training.glimpse().astype(np.float32).tobytes()
         learner = Learner(objective, self._steps, hashlib.sha256(identity).hexdigest())
         batches = Batches(training, held_out, batch_size, self.seed or 0)
         with torch.enable_grad():

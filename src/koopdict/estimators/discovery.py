@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from sklearn.utils.validation import check_is_fitted
 
+from koopdict.data.differentiation import METHODS
 from koopdict.data.regression import Regression
 from koopdict.dictionaries import Dictionary, Terms
 from koopdict.errors import InputError
@@ -19,7 +21,7 @@ from koopdict.numerics.least_squares import lasso
 from koopdict.solvers.projection import Projection
 from koopdict.solvers.reweighting import reweigh
 from koopdict.solvers.search import Search, prefer_positive
-from koopdict.solvers.selection import Selection
+from koopdict.solvers.selection import CRITERIA, Selection
 from koopdict.training.objectives import Residual
 from koopdict.training.progress import Progress
 from koopdict.training.runtime import Runtime
@@ -67,12 +69,9 @@ class Discovery(Estimator):
         runtime: Runtime,
         rng: np.random.Generator,
     ) -> tuple[Progress, dict[str, Any]]:
-        """Fill in the model's w and coefficients."""
+        """Train the dictionary of a model that has no coefficients yet, and set `model_`."""
         dictionary, solver = model.dictionary, self._solver
-        is_terms = isinstance(dictionary, Terms)
-        allowed = np.ones((len(dictionary.names()), len(model.names)), dtype=bool)
-        if isinstance(dictionary, Terms):
-            allowed = dictionary.allowed(model.names)
+        allowed = dictionary.allowed(model.names)
         training, held_out = rows.split(self.validation_fraction)
         if len(training) <= allowed.sum(0).max():
             raise InputError(
@@ -83,41 +82,47 @@ class Discovery(Estimator):
         dictionary.check_finite(rows.points)
         projection, search = Projection(dictionary, training), None
         searching = solver.exact if self.search is None else self.search
-        if searching and self._steps and is_terms and dictionary.learned():
-            search = Search(dictionary, training, rng)  # type: ignore[arg-type]
+        if searching and self._steps and isinstance(dictionary, Terms) and dictionary.learned():
+            search = Search(dictionary, training, rng)
             search.run(allowed, projection)
         progress = self._train(Residual(projection, allowed, solver), training, held_out, runtime)
 
+        named = ", ".join(dictionary.describe().get("parameters", []))
+        notes = [f"Taken as parameters: {named}."] if named else []
+        selecting = self.sparse and not solver.l1
+        # Only formulas have few enough parameters to be refitted hundreds of times.
+        refitting = isinstance(dictionary, Terms) and progress.status != "interrupted"
+        steps = self._steps if refitting and (selecting or solver.exact) else 0
         support, weights = allowed, 1 / projection.energy
-        if self.sparse and not solver.l1:
-            steps = 0 if progress.status == "interrupted" or not is_terms else self._steps
+        if selecting:
             selection = Selection(projection, allowed, self.criterion, search)
             support, weights = selection.run(steps), selection.weights
-            if steps:
-                settled = projection.refit(support, weights, steps, 1e-12)[1]
+            settled = projection.refit(support, weights, steps, 1e-12)[1]
+            if steps and solver.exact:  # the whole library may be too degenerate to converge
                 progress.status = "converged" if settled else "step limit"
+            elif steps and named:
+                notes.append("Term selection refitted the parameters by Levenberg–Marquardt.")
         if search:
             prefer_positive(projection, support, weights)
-        model.coefficients = _coefficients(projection, support, solver.l1)
-        held_out_score = None if held_out is None else model.r_squared(held_out).mean()
+
+        coefficients, held_out_score = _coefficients(projection, support, solver.l1), None
         if held_out is not None:
+            held_out_score = replace(model, coefficients=coefficients).r_squared(held_out).mean()
             projection = Projection(dictionary, rows)
-            model.coefficients = _coefficients(projection, support, solver.l1)
-        errors = None
-        if (
-            is_terms
-            and self._steps
-            and not solver.l1
-            and (refined := reweigh(projection, model.coefficients, self.sparse))
-        ):
-            model.coefficients, errors = refined
-        self.model_, self.rows_ = model, rows
-        summary = infer(model, projection, allowed, weights, errors)
+            coefficients = _coefficients(projection, support, solver.l1)
+        refined = reweigh(projection, coefficients, self.sparse) if steps else None
+        coefficients, errors = refined or (coefficients, None)
+        self.model_, self.rows_ = replace(model, coefficients=coefficients), rows
+        summary = infer(self.model_, projection, allowed, weights, errors)
         if held_out_score is not None:
             summary["score"] = held_out_score
-        named = ", ".join(model.parameters)
-        notes = [f"Taken as parameters: {named}."] if named else []
         return progress, summary | {"held_out_score": held_out_score, "notes": notes}
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        for name, choices in {"criterion": CRITERIA, "derivative": METHODS}.items():
+            if (value := getattr(self, name)) not in choices:
+                raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
 
 
 def check_memory(points: int, dictionary: Dictionary) -> None:

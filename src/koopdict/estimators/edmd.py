@@ -96,7 +96,7 @@ class EDMD(Estimator):
         model, blocks, weighted = Spectrum.estimate(
             features, pairs, ridge, self.reversible, self._solver.l1
         )
-        held_out_score = progress.best_score if progress.best_position is not None else None
+        held_out_score = progress.best_score if progress.best_state is not None else None
         if self.validation_fraction and held_out_score is None:
             held = held_out_blocks(len(blocks), self.validation_fraction)
             held_out_score = model.score(blocks[held].sum(0), blocks[~held].sum(0))
@@ -124,6 +124,11 @@ class EDMD(Estimator):
             "notes": [f"Taken as parameters: {', '.join(named)}."] if named else [],
             "warnings": spectrum_warnings(model, eigenpairs, pairs, probe),
         }
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        if self.n_states == 1:
+            raise InputError("n_states must be 2 or more, 0 for none, or None to count them.")
 
     def _start(self, series: Series, pairs: Pairs, rng: np.random.Generator) -> Features:
         """Place a copy of the dictionary on the data."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from koopdict.data.arrays import real
 from koopdict.errors import InputError
 
 _ROWS_AT_ONCE = 2**18
@@ -25,15 +26,14 @@ def as_array(data: Any, what: str) -> np.ndarray:
     array = data.detach().cpu() if isinstance(data, torch.Tensor) else data
     try:
         array = np.asarray(array)
-        if array.dtype.kind == "c" and np.abs(array.imag).max() <= 1e-6 * np.abs(array.real).max():
-            array = array.real
-        if array.dtype.kind in "cmM":
+        if array.dtype.kind in "mM":
             raise TypeError(f"its type is {array.dtype}")
-        array = np.atleast_1d(array if array.dtype.kind in "fiu" else array.astype(float))
+        array = np.atleast_1d(array if array.dtype.kind in "fiuc" else array.astype(float))
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be a regular array of real numbers: {error}.") from None
     if not array.size:
         raise InputError(f"{what} is empty. Give samples as rows.")
+    array = real(array, what)
     for start in range(0, len(array), _ROWS_AT_ONCE):
         if not (finite := np.isfinite(array[start : start + _ROWS_AT_ONCE])).all():
             raise InputError(

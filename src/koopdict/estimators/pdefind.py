@@ -71,8 +71,8 @@ class PDEFind(Discovery):
         given = as_dictionary(copy.deepcopy(self.dictionary or _standard(fields.names, dimension)))
         given = as_terms(given, basic)
         # Only the derivatives in use are computed, since each one costs rows at the edges.
-        wanted = {*fields.names, *(given.mentions() if isinstance(given, Terms) else basic)}
-        wanted |= {name for name in basic if len(known[name][1]) == 1} | set(given.mentions())
+        always = 1 if isinstance(given, Terms) else 2
+        wanted = {*given.mentions(), *(name for name in basic if len(known[name][1]) <= always)}
         dictionary = given.build(
             [v for v in (*known, *SPACE_NAMES[:dimension], "t") if v in wanted]
         )

@@ -18,7 +18,7 @@ from koopdict.dictionaries import Dictionary, Terms
 from koopdict.dictionaries.formula import FUNCTIONS, NUMPY, substitute
 
 
-@dataclass
+@dataclass(frozen=True)
 class Equations:
     """left-hand sides = ψ(variables, w) · coefficients."""
 

@@ -43,9 +43,10 @@ def _is_plain(value: Any) -> bool:
 
 def _structure(module: nn.Module) -> dict[str, Any]:
     attributes = {name: each for name, each in vars(module).items() if name not in _INTERNALS}
+    hooked = module._forward_hooks or module._forward_pre_hooks
     return {
         "class": [type(module).__module__, type(module).__qualname__],
-        "attributes": attributes if _is_plain(attributes) and not module._forward_hooks else None,
+        "attributes": attributes if _is_plain(attributes) and not hooked else None,
         "parameters": dict(module._parameters),
         "buffers": dict(module._buffers),
         "transient": sorted(module._non_persistent_buffers_set),

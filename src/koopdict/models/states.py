@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -58,10 +57,10 @@ def _find_memberships(
     spectrum: Spectrum, probe: Probe, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Give (N, count) mixtures of the features that are nearly 1 in one state and 0 elsewhere."""
-    if not isinstance(count, Integral) or not 2 <= count <= len(spectrum.eigenvalues):
+    if count > len(spectrum.eigenvalues):
         raise InputError(
-            f"n_states must be from 2 to the number of eigenvalues, {len(spectrum.eigenvalues)}, "
-            f"or 0 for none; it is {count}."
+            f"n_states is {count}, but there are only {len(spectrum.eigenvalues)} eigenvalues. "
+            "Lower it, or use a larger dictionary."
         )
     slow = [j for j in range(len(spectrum.eigenvalues)) if j != spectrum.constant][: count - 1]
     # A complex pair spans the same plane as its real and imaginary parts.

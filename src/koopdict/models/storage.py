@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -103,14 +102,3 @@ def _decode(value: Any, module: nn.Module | None) -> Any:
             dictionary.build(built[0], built[1]).load_state_dict(built[2])
         return dictionary
     return _DATACLASSES[kind](**contents)
-
-
-def plain(value: Any) -> Any:
-    """Make a value fit for strict JSON: arrays become lists, and NaN and infinity become None."""
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, Mapping):
-        return {key: plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(each) for each in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

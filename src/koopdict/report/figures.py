@@ -11,6 +11,8 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from koopdict.report.run import Run
+
 Figures = dict[str, Figure]  # by file stem, in the order of the report
 
 
@@ -46,8 +48,9 @@ def panels(count: int = 1, title: str = "", across: int = 3, **options: Any) -> 
     return figure, axes[:count]
 
 
-def training_figures(history: dict[str, np.ndarray]) -> Figures:
+def training_figures(run: Run) -> Figures:
     """Draw both losses, and the named parameters, over the steps."""
+    history = run.estimator.history_
     if len(history.get("loss/dictionary", [])) < 2:
         return {}
     named = {k.split("/")[1]: v for k, v in history.items() if k.startswith("parameters/")}
@@ -92,11 +95,11 @@ def stamp(figure: Figure, label: str | None) -> None:
 
 
 def save_figures(figures: Figures, folder: Path, label: str | None) -> list[Path]:
-    """Write PNG files, with the training curves last."""
+    """Write PNG files."""
     folder.mkdir(exist_ok=True)
     paths = []
-    for stem in sorted(figures, key=lambda stem: stem == "convergence"):
-        stamp(figures[stem], label)
+    for stem, figure in figures.items():
+        stamp(figure, label)
         paths.append(folder / f"{stem}.png")
-        figures[stem].savefig(paths[-1], dpi=110)
+        figure.savefig(paths[-1], dpi=110)
     return paths

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from koopdict.data.pairs import Pairs
 from koopdict.models import states
 from koopdict.models.evidence import Probe
-from koopdict.models.storage import plain
 from koopdict.report.dictionary import draw_dictionary
 from koopdict.report.figures import Figures, panels
 from koopdict.report.run import Run
@@ -30,8 +29,8 @@ def draw(run: Run) -> Figures:
         figures |= {"states": _states(run, probe, labels), **molecular}
     if "relevance" in summary["dictionary"]:
         figures["relevance"] = _relevance(summary["dictionary"]["relevance"])
-    if series.targets is None:
-        figures |= _other_lags(run)
+    if "implied_timescales" in summary:
+        figures |= _other_lags(summary)
     if estimator.dictionary_.learned():
         figure, axes = panels(2, "The dictionary")
         for axis, (title, dictionary) in zip(
@@ -137,19 +136,13 @@ def _relevance(relevance: dict[str, float]) -> Figure:
     return figure
 
 
-def _other_lags(run: Run) -> Figures:
-    """Test the model at other lags, add the results to the summary, and draw them."""
-    estimator, summary, trajectories = run.estimator, run.summary, run.record.trajectories
-    implied = estimator.implied_timescales(trajectories)
-    test = estimator.chapman_kolmogorov(trajectories)
-    summary |= plain({"implied_timescales": implied, "chapman_kolmogorov": test})
-    if failed := [str(j) for j, passed in zip(test["eigenpairs"], test["passed"]) if not passed]:
-        summary["warnings"].append(
-            f"Eigenpair {' and '.join(failed)} failed the Chapman–Kolmogorov test: the decay over "
-            "several lags differs from the model's. Try a longer lag, or more variables."
-        )
+def _other_lags(summary: dict[str, Any]) -> Figures:
+    implied, test = (
+        {key: np.array(value, dtype=float) for key, value in summary[check].items()}
+        for check in ("implied_timescales", "chapman_kolmogorov")
+    )
     figures = {"implied_timescales": _implied_timescales(implied, summary)}
-    if test["eigenpairs"] and len(test["lags"]) > 1:
+    if len(test["eigenpairs"]) and len(test["lags"]) > 1:
         figures["chapman_kolmogorov"] = _chapman_kolmogorov(test, summary["dt"])
     return figures
 
@@ -180,6 +173,6 @@ def _chapman_kolmogorov(test: dict[str, Any], dt: float) -> Figure:
         axis.plot(times, test["measured"][:, j], "o", label="data, with 95% interval")
         axis.plot(times, test["predicted"][:, j], "k--", label="model")
         verdict = "passed" if test["passed"][j] else "failed"
-        axis.set(title=f"φ{number}: {verdict}", xlabel="time", ylabel="autocorrelation")
+        axis.set(title=f"φ{number:g}: {verdict}", xlabel="time", ylabel="autocorrelation")
     axes[0].legend()
     return figure

@@ -14,6 +14,7 @@ from koopdict.data.records import Fields, Series
 from koopdict.dictionaries.spelling import respell
 from koopdict.errors import InputError
 from koopdict.estimators import EDMD, PDEFind, SINDy
+from koopdict.estimators.inputs import numbered
 from koopdict.report.tables import write_csv
 
 Columns = dict[str, np.ndarray]
@@ -52,8 +53,7 @@ def _positions(wanted: list[str], names: list[str]) -> list[int]:
     names = respell(names, wanted)
     if set(wanted) <= set(names):
         return [names.index(name) for name in wanted]
-    unnamed = [f"x{number + 1}" for number in range(len(wanted))]
-    if unnamed in (names, wanted) and len(names) == len(wanted):
+    if numbered("x", len(wanted)) in (names, wanted) and len(names) == len(wanted):
         return list(range(len(names)))
     raise InputError(
         f"The model needs the columns {', '.join(wanted)}, but the data has {', '.join(names)}. "

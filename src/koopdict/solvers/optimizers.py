@@ -32,23 +32,24 @@ class GradientDescent(torch.optim.Optimizer):
     """
 
     def __init__(self, parameters: Iterable[Tensor], lr: float, accelerate: bool) -> None:
-        super().__init__(parameters, {"lr": lr, "accelerate": accelerate, "p": 1.0, "steep": 0.0})
+        super().__init__(parameters, {"lr": lr, "accelerate": accelerate})
 
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         problem, group = closure(), self.param_groups[0]
         gradient = torch.cat([p.grad.flatten() for p in group["params"]])
+        state = self.state[group["params"][0]]
         if isinstance(problem, Quadratic):
             size = group["lr"] * problem.safe_step
         else:
-            group["steep"] = max(0.98 * group["steep"], float(gradient.abs().max()), 1e-12)
-            size = group["lr"] / group["steep"]
+            state["steep"] = max(0.98 * state.get("steep", 0), float(gradient.abs().max()), 1e-12)
+            size = group["lr"] / state["steep"]
         # The parameters hold Nesterov's look-ahead point, where the gradient is taken.
         new = parameters_to_vector(group["params"]).detach() - size * gradient
-        move = new - group.get("last", new).to(new.device)
         if group["accelerate"]:
-            group["last"], previous = new, group["p"] if gradient @ move <= 0 else 1.0  # restart
-            group["p"] = (1 + math.sqrt(1 + 4 * previous**2)) / 2
-            new = new + (previous - 1) / group["p"] * move
+            move = new - state.get("last", new)
+            p = state.get("p", 1.0) if gradient @ move <= 0 else 1.0  # uphill: start again
+            state["last"], state["p"] = new, (1 + math.sqrt(1 + 4 * p**2)) / 2
+            new = new + (p - 1) / state["p"] * move
         assign(group["params"], new)
 
 

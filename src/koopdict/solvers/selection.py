@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from koopdict.errors import InputError
 from koopdict.numerics.least_squares import span
 from koopdict.numerics.residuals import Noise
 from koopdict.solvers.optimizers import assign
@@ -39,8 +38,6 @@ class Selection:
     def __init__(
         self, projection: Projection, allowed: np.ndarray, criterion: str, search: Search | None
     ) -> None:
-        if criterion not in CRITERIA:
-            raise InputError(f"criterion must be {' or '.join(CRITERIA)}, not {criterion!r}.")
         self.projection, self.allowed = projection, allowed
         self.criterion, self.search = criterion, search
         # Of two terms that fit alike, the one that is shorter to write wins.

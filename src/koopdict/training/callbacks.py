@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import multiprocessing
+import os
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from lightning import Callback, Trainer
 from rich import progress as bars
@@ -18,29 +20,30 @@ from torch import Tensor
 class Interrupt(Callback):
     """Turns the first Ctrl-C into a stop at the end of the step, on all processes."""
 
-    requested = False
+    def __init__(self, distributed: bool) -> None:
+        self.distributed, self.requested = distributed, False
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """Listen in this process for as long as the block runs."""
-        previous = self._listen()
+        """Listen in the process that was started, for as long as the block runs."""
+
+        def request(*_: Any) -> None:
+            self.requested = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            for worker in multiprocessing.active_children() if self.distributed else []:
+                os.kill(cast(int, worker.pid), signal.SIGINT)
+
+        is_main = threading.current_thread() is threading.main_thread()
+        previous = signal.signal(signal.SIGINT, request) if is_main else None
         try:
             yield
         finally:
             if previous is not None:
                 signal.signal(signal.SIGINT, previous)
 
-    def _listen(self) -> Any:
-        def request(*_: Any) -> None:
-            self.requested = True
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
-        is_main = threading.current_thread() is threading.main_thread()
-        return signal.signal(signal.SIGINT, request) if is_main else None
-
     def on_fit_start(self, trainer: Trainer, learner: Any) -> None:
-        if trainer.world_size > 1:
-            self._listen()
+        if self.distributed:  # a worker may hear it twice: from the terminal, and from its parent
+            signal.signal(signal.SIGINT, lambda *_: setattr(self, "requested", True))
 
     def on_train_batch_end(self, trainer: Trainer, learner: Any, *_: Any) -> None:
         if trainer.strategy.reduce_boolean_decision(self.requested, all=False):

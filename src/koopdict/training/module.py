@@ -12,7 +12,7 @@ from torch import nn
 from koopdict.data.module import Batches, Step
 from koopdict.errors import InputError
 from koopdict.numerics.least_squares import Quadratic
-from koopdict.solvers.optimizers import LevenbergMarquardt, assign
+from koopdict.solvers.optimizers import LevenbergMarquardt
 from koopdict.training.objectives import Objective, Residual
 from koopdict.training.progress import Progress
 
@@ -109,8 +109,7 @@ class Learner(lightning.LightningModule):
         if data.held_out is not None:
             score = self.objective.score(data.training, data.held_out)
             self.progress.record({"score/held_out": score})
-            position = self.objective.dictionary.position()
-            self.progress.offer(score, position, self.held_out_patience)
+            self.progress.offer(score, self.objective.dictionary, self.held_out_patience)
 
     def on_train_end(self) -> None:
         """Measure the last iterate on all the training data, then go back to the best w."""
@@ -125,8 +124,8 @@ class Learner(lightning.LightningModule):
             if learned:
                 self._validate(data)
             progress.status = "interrupted" if self.interrupted else "step limit"
-        if progress.best_position is not None:
-            assign(learned, progress.best_position)
+        if progress.best_state is not None:
+            self.objective.dictionary.load_state_dict(progress.best_state)
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"fingerprint": self.fingerprint, "progress": vars(self.progress)}
@@ -139,5 +138,5 @@ class Learner(lightning.LightningModule):
         if stored != self.fingerprint:
             raise InputError(
                 "The checkpoint comes from a run with other data or settings. Repeat that run's "
-                "command with ckpt_path added; only the step limit may differ."
+                "command with ckpt_path added; only the trainer's settings may differ."
             )

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass, field
 
-from torch import Tensor
+from torch import Tensor, nn
 
 _HALVINGS = 8  # first-order steps are halved at each plateau; one more plateau is convergence
 _SCORE_GAIN = 1e-4
@@ -22,7 +23,7 @@ class Progress:
     distance: float = 0.0  # of the last A from least squares, relative
     best_score: float = -math.inf
     best_step: int = 0
-    best_position: Tensor | None = None  # w at the best held-out score
+    best_state: dict[str, Tensor] | None = None  # the dictionary's, at the best held-out score
     lowest_loss: float = math.inf
     lowest_distance: float = math.inf
     last_gain: int = 0
@@ -33,10 +34,11 @@ class Progress:
         for name, value in values.items():
             self.history.setdefault(name, []).append((self.steps, value))
 
-    def offer(self, score: float, position: Tensor, patience: int) -> None:
+    def offer(self, score: float, dictionary: nn.Module, patience: int) -> None:
         """Keep w if it scores best so far, and stop once `patience` steps bring nothing better."""
         if score > self.best_score + _SCORE_GAIN:
-            self.best_score, self.best_step, self.best_position = score, self.steps, position.cpu()
+            self.best_score, self.best_step = score, self.steps
+            self.best_state = copy.deepcopy(dict(dictionary.state_dict()))
         elif self.steps - self.best_step >= patience:
             self.status = "early stop"
 

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import logging
+import multiprocessing
+import os
+import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,8 +14,9 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from koopdict.data.module import Batches
 from koopdict.errors import InputError
@@ -27,7 +31,7 @@ _LOGGERS = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabr
 
 def train(learner: Learner, batches: Batches, runtime: Runtime) -> Progress:
     """Train in place, and give the record of it."""
-    interrupt = Interrupt()
+    interrupt = Interrupt(runtime.distributed)
     callbacks: list[Callback] = [_Quiet(), interrupt]
     if runtime.folder:
         sample = batches.sources[0].sample(2000)
@@ -50,7 +54,12 @@ def train(learner: Learner, batches: Batches, runtime: Runtime) -> Progress:
             )
         except (MisconfigurationException, TypeError, ValueError) as error:
             raise InputError(f"The trainer's settings cannot be used: {error}") from None
-        trainer.fit(learner, datamodule=batches, ckpt_path=runtime.ckpt_path, weights_only=True)
+        try:
+            trainer.fit(learner, datamodule=batches, ckpt_path=runtime.ckpt_path, weights_only=True)
+        except SIGTERMException:  # it would exit with 0, as if all had gone well
+            raise SystemExit(128 + signal.SIGTERM) from None
+        except SystemExit:  # Lightning's answer to a second Ctrl-C
+            raise KeyboardInterrupt from None
     learner.cpu()
     progress = learner.progress
     if progress.status == "not finite":
@@ -72,10 +81,15 @@ def _hardware(runtime: Runtime) -> dict[str, Any]:
         if options["accelerator"] == "mps" or not torch.cuda.is_available():
             raise ValueError("koopdict needs a CUDA GPU, for float64. Set trainer.accelerator=cpu.")
         options["accelerator"] = "cuda"
+    in_slurm_step = "SLURM_STEP_ID" in os.environ and int(os.environ.get("SLURM_NTASKS", 1)) > 1
+    launched = runtime.distributed and (in_slurm_step or TorchElasticEnvironment.detect())
+    if not launched:  # or Lightning would take any Slurm job around this process for its own
+        options["plugins"] = [LightningEnvironment()]
     if runtime.distributed:
         # Spawned processes need not repeat the command, so they work inside a sweep too.
-        launched = SLURMEnvironment.detect() or TorchElasticEnvironment.detect()
         options.setdefault("strategy", DDPStrategy(start_method="popen" if launched else "spawn"))
+        if multiprocessing.get_start_method(allow_none=True) == "loky":  # in a joblib worker
+            multiprocessing.set_start_method("spawn", force=True)
     return options
 
 
