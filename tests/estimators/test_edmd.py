@@ -152,6 +152,24 @@ def test_a_noisy_rotation_and_its_forecasts():
     assert abs(np.corrcoef(model.transform(x)[:, 1], z)[0, 1]) > 0.98
 
 
+@pytest.mark.parametrize("noise", [0, 0.003])
+def test_training_does_not_spoil_nearly_deterministic_data(noise):
+    eigenvalue = (0.98 if noise else 1) * np.exp(0.2j)
+    kicks = noise * np.random.default_rng(0).normal(size=(2000, 2)) @ [1, 1j]
+    z = lfilter([1], [1, -eigenvalue], np.r_[3, kicks])
+    model = EDMD().fit(np.c_[z.real, z.imag])
+    assert np.abs(model.eigenvalues_ - eigenvalue).min() < 0.02
+    error = model.predict(np.c_[z.real, z.imag]) @ [1, 1j] - eigenvalue * z
+    assert np.linalg.norm(error) < 0.03 * np.linalg.norm(z)
+
+
+def test_a_counter_among_the_columns_and_a_circulation_are_noticed(walk):
+    with pytest.warns(KoopdictWarning, match="x3 rises in even steps"):
+        EDMD(Coordinates()).fit(np.c_[walk, np.arange(len(walk))])
+    with pytest.warns(KoopdictWarning, match="circulate"):
+        EDMD(Coordinates(), reversible=True).fit(np.c_[walk[1:, 1], walk[:-1, 1]])
+
+
 def test_forecasts_of_an_angle_wrap_around():
     angle = np.random.default_rng(0).normal(0.5, 0.1, 4000).cumsum() % (2 * np.pi) - np.pi
     forecast = EDMD(Gaussians(12, periodic=True)).fit(angle).predict(np.array([3.0, -1.0]))

@@ -107,6 +107,25 @@ def test_uneven_steps_and_unequal_trajectories_with_a_measured_input(noise):
         np.testing.assert_allclose(model.simulate([0.3], t, inputs), solution(0.3, t), atol=0.02)
 
 
+def test_slight_damping_is_kept_when_the_noise_is_white():
+    t = np.linspace(0, 200, 10_000)
+    x = np.exp(-0.005 * t)[:, None] * np.c_[np.cos(2 * t), -np.sin(2 * t)]
+    found = SINDy().fit(x + np.random.default_rng(0).normal(0, 0.01, x.shape), t=t).coefficients_
+    assert found["x1"].get("x1", 0) + found["x2"].get("x2", 0) == pytest.approx(-0.01, rel=0.05)
+
+
+def test_a_dataframe_brings_its_time_and_its_labels():
+    t = np.linspace(0, 6, 300)
+    frame = pd.DataFrame({"Time (s)": t, "x (m)": np.sin(2 * t), "v": 2 * np.cos(2 * t), "c": 3.0})
+    model = SINDy(Terms(["1", "x", "v"])).fit(frame)
+    assert model.equations() == ["x' = 1 v", "v' = -4 x", "c' = 0"]
+    assert not model.summary()["warnings"]
+    orbit = model.simulate(pd.Series({"c": 3, "v": 2, "x": 0}), t)
+    np.testing.assert_allclose(orbit, frame.iloc[:, 1:], atol=1e-6)
+    with pytest.warns(KoopdictWarning, match="pass it as t="):
+        SINDy().fit(np.exp(-t), t)
+
+
 def test_pure_noise_gives_no_equation():
     states = chua().trajectories[0]
     with pytest.warns(KoopdictWarning, match="No term explains"):
@@ -262,6 +281,7 @@ def test_a_simulation_that_blows_up_says_where():
         ({"x": X[:3], "t": 1}, "at least 5 samples"),
         ({"x": X, "y": X[:9]}, "same rows"),
         ({"x": np.r_[X, np.nan], "t": 1}, "row 200"),
+        ({"x": np.ma.masked_equal(X, -2), "t": 1}, "missing or infinite value in row 0"),
         ({"x": [["a", "b"]], "t": 1}, "real numbers"),
     ],
 )

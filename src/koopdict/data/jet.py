@@ -76,5 +76,6 @@ class Jet:
     def rates(self, runs: Runs, times: Runs, cuts: Sequence[slice], wider: int = 0) -> np.ndarray:
         """Join the fields' time derivatives likewise, from stencils that reach `wider` further."""
         matrices = (differences(t, 1, max(reach(len(t)) + wider, 1)) for t in times)
-        rates = (along(matrix, run, 0) for matrix, run in zip(matrices, runs))
+        # From the first value on, so that a constant's derivative is exactly 0.
+        rates = (along(matrix, run - run[:1], 0) for matrix, run in zip(matrices, runs))
         return np.concatenate([rate[cut, *self.inner_space()] for rate, cut in zip(rates, cuts)])

@@ -51,7 +51,7 @@ def weak_form(
 def _smoothed(run: np.ndarray, grids: list[np.ndarray], evolving: Sequence[int]) -> np.ndarray:
     """Smooth before the terms are evaluated, since noise biases every nonlinear term."""
     run = run.copy()
-    for index in evolving:
+    for index in (i for i in evolving if np.ptp(run[..., i])):
         for axis, grid in enumerate(grids):
             run[..., index] = derivatives.smooth(run[..., index], grid, axis)
     return run

@@ -110,7 +110,7 @@ class Discovery(Estimator):
             held_out_score = replace(model, coefficients=coefficients).r_squared(held_out).mean()
             projection = Projection(dictionary, rows)
             coefficients = _coefficients(projection, support, solver.l1)
-        refined = reweigh(projection, coefficients, self.sparse) if steps else None
+        refined = reweigh(projection, coefficients, allowed & bool(self.sparse)) if steps else None
         coefficients, errors = refined or (coefficients, None)
         self.model_, self.rows_ = replace(model, coefficients=coefficients), rows
         summary = infer(self.model_, projection, allowed, weights, errors)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -19,7 +21,7 @@ from koopdict.dictionaries.base import check_size
 from koopdict.dictionaries.features import Features
 from koopdict.errors import InputError
 from koopdict.estimators.base import Estimator
-from koopdict.estimators.inputs import as_tables, check_rows, is_many, numbered
+from koopdict.estimators.inputs import as_series, as_tables, check_rows, is_many, looks_like_a_clock
 from koopdict.models import states
 from koopdict.models.evidence import Probe, assess, spectrum_warnings
 from koopdict.models.lags import chapman_kolmogorov, implied_timescales
@@ -30,6 +32,10 @@ from koopdict.training.progress import Progress
 from koopdict.training.runtime import Runtime
 
 _START_SAMPLES = 5000
+_KEPT_THE_START = (
+    "The data are nearly deterministic, and the untrained dictionary forecasts them clearly "
+    "better, so it was kept."
+)
 
 
 class EDMD(Estimator):
@@ -83,20 +89,31 @@ class EDMD(Estimator):
     ) -> tuple[Progress, dict[str, Any]]:
         pairs, dt = Pairs.of(series, self.lag, self.stride), _time_step(series, self.dt)
         features = self._start(series, pairs, rng)
-        dictionary, self.initial_dictionary_ = (
-            features.dictionary,
-            copy.deepcopy(features.dictionary),
+        untrained = copy.deepcopy(features)
+        self.initial_dictionary_, notes = untrained.dictionary, []
+        ridge = _ridge(features.dictionary, len(pairs)) if self._steps else 0.0
+        objective = Vamp(
+            features, pairs.sample(_START_SAMPLES), self._solver, ridge, self.reversible
         )
-        ridge = _ridge(dictionary, len(pairs)) if self._steps else 0.0
-        sample = pairs.sample(_START_SAMPLES)
-        objective = Vamp(features, sample, self._solver, ridge, self.reversible)
         training, held_out = pairs.split(self.validation_fraction if ridge else 0)
         progress = self._train(objective, training, held_out, runtime)
 
-        model, blocks, weighted = Spectrum.estimate(
-            features, pairs, ridge, self.reversible, self._solver.l1
+        solve = partial(
+            Spectrum.estimate, pairs=pairs, reversible=self.reversible, l1=self._solver.l1
         )
+        model, blocks, weighted = solve(features, ridge=ridge)
         held_out_score = progress.best_score if progress.best_state is not None else None
+        # With little noise, VAMP-2 rewards any sharp functions, and smooth ones are more accurate.
+        if (
+            ridge
+            and any(features.dictionary.bounded())
+            and (error := model.forecast_error(pairs)) < 0.1
+        ):
+            with contextlib.suppress(InputError):  # the start may lie off the data
+                if (start := solve(untrained, ridge=0.0))[0].forecast_error(pairs) < 0.7 * error:
+                    (model, blocks, weighted), held_out_score = start, None
+                    notes.append(_KEPT_THE_START)
+        dictionary = model.features.dictionary
         if self.validation_fraction and held_out_score is None:
             held = held_out_blocks(len(blocks), self.validation_fraction)
             held_out_score = model.score(blocks[held].sum(0), blocks[~held].sum(0))
@@ -121,8 +138,9 @@ class EDMD(Estimator):
             "n_features": pairs.variables,
             "variables": dictionary.variables,
             "dictionary": {"functions": dictionary.names(), **dictionary.describe()},
-            "notes": [f"Taken as parameters: {', '.join(named)}."] if named else [],
-            "warnings": spectrum_warnings(model, eigenpairs, pairs, probe),
+            "notes": notes + ([f"Taken as parameters: {', '.join(named)}."] if named else []),
+            "warnings": _clock_warnings(series)
+            + spectrum_warnings(model, eigenpairs, pairs, probe),
         }
 
     def _check_settings(self) -> None:
@@ -228,12 +246,21 @@ def _ridge(dictionary: Dictionary, pairs: int) -> float:
 
 
 def _series(x: Any, y: Any, expected: list[str] | None) -> Series:
-    trajectories, names = as_tables(x, "x", expected)
-    names = names or numbered("x", trajectories[0].shape[1])
-    targets = None if y is None else as_tables(y, "y", names)[0]
-    if targets is not None:
-        check_rows(trajectories, targets)
-    return Series(trajectories=trajectories, names=names, targets=targets)
+    series = as_series(x, expected)
+    if y is not None:
+        series.targets, series.times = as_tables(y, "y", series.names)[0], None
+        check_rows(series.trajectories, series.targets)
+    return series
+
+
+def _clock_warnings(series: Series) -> list[str]:
+    columns = zip(series.names, series.trajectories[0].T) if series.targets is None else []
+    return [
+        f"{name} rises in even steps, like a clock or a counter, and so fakes slow processes. "
+        "Leave it out (data.columns), or name it as the time (data.time)."
+        for name, column in columns
+        if looks_like_a_clock(column)
+    ]
 
 
 def _time_step(series: Series, given: float | None) -> float:

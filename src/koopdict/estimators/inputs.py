@@ -9,6 +9,8 @@ import numpy as np
 import torch
 
 from koopdict.data.arrays import real
+from koopdict.data.labels import identifiers
+from koopdict.data.records import Series
 from koopdict.errors import InputError
 
 _ROWS_AT_ONCE = 2**18
@@ -23,11 +25,12 @@ def is_many(data: Any, dimensions: int = 2) -> bool:
 
 def as_array(data: Any, what: str) -> np.ndarray:
     """Give finite real numbers. A memory-mapped array stays on disk."""
-    array = data.detach().cpu() if isinstance(data, torch.Tensor) else data
+    array: Any = data.detach().cpu() if isinstance(data, torch.Tensor) else data
     try:
-        array = np.asarray(array)
+        masked = np.ma.is_masked(array)
+        array = array.astype(float).filled(np.nan) if masked else np.asarray(array)
         if array.dtype.kind in "mM":
-            raise TypeError(f"its type is {array.dtype}")
+            raise TypeError("convert dates to elapsed time, as (t - t[0]) / np.timedelta64(1, 's')")
         array = np.atleast_1d(array if array.dtype.kind in "fiuc" else array.astype(float))
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be a regular array of real numbers: {error}.") from None
@@ -37,8 +40,9 @@ def as_array(data: Any, what: str) -> np.ndarray:
     for start in range(0, len(array), _ROWS_AT_ONCE):
         if not (finite := np.isfinite(array[start : start + _ROWS_AT_ONCE])).all():
             raise InputError(
-                f"{what} has a NaN or infinite value in row {start + np.argwhere(~finite)[0, 0]} "
-                "(from 0). Fill it in, or split the trajectory there."
+                f"{what} has a missing or infinite value in row "
+                f"{start + np.argwhere(~finite)[0, 0]} (from 0). Fill it in, or split the "
+                "trajectory there."
             )
     return array
 
@@ -50,6 +54,8 @@ def as_tables(
 
     With `expected` names, columns are picked by name where possible, and else counted.
     """
+    if expected and hasattr(data, "to_frame") and set(expected) <= set(data.index[:1000]):
+        data = data.to_frame().T  # one labelled sample
     parts = list(data) if is_many(data) else [data]
     names = _names(parts[0])
     if expected is not None and names and set(expected) <= set(names):
@@ -79,11 +85,29 @@ def as_tables(
 
 def _names(table: Any) -> list[str] | None:
     labels = list(getattr(table, "columns", [getattr(table, "name", None)]))
-    return (
-        [label.strip() for label in labels]
-        if all(isinstance(each, str) for each in labels)
-        else None
+    return identifiers(labels) if all(isinstance(each, str) for each in labels) else None
+
+
+def as_series(data: Any, expected: Sequence[str] | None) -> Series:
+    """Give trajectories with names. A table's own rising column `t` or `time` is their time."""
+    tables, names = as_tables(data, "x", expected)
+    series = Series(
+        trajectories=tables, names=list(expected or names or numbered("x", tables[0].shape[1]))
     )
+    clocks = [i for i, name in enumerate(series.names) if name.casefold() in ("t", "time")]
+    if clocks and not expected and len(series.names) > 1:
+        times = [table[:, clocks[0]].astype(float) for table in tables]
+        if all((np.diff(each) > 0).all() for each in times):
+            series.trajectories = [np.delete(table, clocks[0], axis=1) for table in tables]
+            series.times, series.time_name = times, series.names.pop(clocks[0])
+            series.notes.append(f"The column {series.time_name} was taken as the time.")
+    return series
+
+
+def looks_like_a_clock(column: np.ndarray) -> bool:
+    """Tell whether (samples,) values begin by rising in even steps."""
+    steps = np.diff(column[:1000].astype(float))
+    return len(steps) > 5 and bool(steps.min() > 0 and steps.max() < 1.001 * steps.min())
 
 
 def numbered(stem: str, count: int) -> list[str]:
@@ -104,7 +128,7 @@ def as_axis(values: Any, what: str, length: int | None = None) -> np.ndarray:
     if len(stalls := np.flatnonzero(np.diff(grid.ravel()) <= 0)):
         raise InputError(
             f"{what} must rise, but repeats or falls at row {stalls[0] + 1} (from 0). Sort the "
-            "samples, or pass separate trajectories as a list."
+            "data along it, or pass separate runs as a list."
         )
     return grid.ravel()
 

@@ -60,7 +60,10 @@ class PDEFind(Discovery):
 
         Several runs on one grid are a list, with a list for t. A coordinate may be just its step.
         """
-        return self.fit_record(_fields(u, [x] if y is None else [x, y], t))
+        fields = _fields(u, [x] if y is None else [x, y], t)
+        if len(fields.runs[0]) in fields.runs[0].shape[1:-1]:
+            fields.notes.append("The field is square; its first axis was taken as time.")
+        return self.fit_record(fields)
 
     def _fit(
         self, fields: Fields, runtime: Runtime, rng: np.random.Generator

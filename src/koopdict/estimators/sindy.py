@@ -23,12 +23,13 @@ from koopdict.dictionaries.terms import as_terms
 from koopdict.errors import InputError
 from koopdict.estimators.discovery import Discovery, check_memory
 from koopdict.estimators.inputs import (
-    as_array,
     as_axis,
+    as_series,
     as_tables,
     as_times,
     check_rows,
     is_many,
+    looks_like_a_clock,
     numbered,
 )
 from koopdict.models.equations import Equations
@@ -82,9 +83,8 @@ class SINDy(Discovery):
 
         Several trajectories are a list, with a list for t. A single number for t is the step.
         """
-        trajectories, names = as_tables(x, "x", self.variables)
-        names = list(self.variables or names or numbered("x", trajectories[0].shape[1]))
-        series = Series(trajectories=trajectories, names=names)
+        series = as_series(x, self.variables)
+        trajectories, names = series.trajectories, series.names
         if t is not None:
             series.times = as_times(t, trajectories)
         if y is not None:
@@ -95,6 +95,12 @@ class SINDy(Discovery):
                 series.targets = as_tables(y, "y", states)[0]
             elif self.targets or count != len(states):
                 series.target_names = list(self.targets or labels or numbered("y", count))
+            if (
+                count == 1
+                and not (self.targets or series.times)
+                and looks_like_a_clock(series.targets[0][:, 0])
+            ):
+                series.warnings.append("y rises in even steps. If it is the time, pass it as t=.")
         return self.fit_record(series)
 
     def _fit(
@@ -179,7 +185,8 @@ class SINDy(Discovery):
             table = as_tables(inputs, "inputs", _without(self.model_.columns, self.model_.names))[0]
             check_rows([times], table)
             inputs = make_interp_spline(times, table[0], k=1)
-        return simulate_ode(self.model_, as_array(x0, "x0").astype(float).ravel(), times, inputs)
+        start = as_tables(x0, "x0", self.model_.names)[0][0]
+        return simulate_ode(self.model_, start.astype(float).ravel(), times, inputs)
 
 
 def _without(names: Sequence[str], inputs: Sequence[str] | None) -> list[str]:

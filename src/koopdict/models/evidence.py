@@ -13,6 +13,7 @@ from torch import Tensor
 
 from koopdict.data.pairs import Pairs
 from koopdict.models.spectrum import Spectrum, is_drifting, timescales
+from koopdict.numerics.least_squares import whitener
 from koopdict.numerics.scores import Covariances, symmetrised
 
 _RESAMPLES = 400
@@ -163,9 +164,10 @@ def spectrum_warnings(
     if prominent:
         more = f"; and {len(prominent) - 4} more" if len(prominent) > 4 else ""
         warnings.append(f"Doubtful eigenpairs: {'; '.join(prominent[:4])}{more}.")
-    if spectrum.reversible and is_drifting(Covariances.of(torch.from_numpy(spectrum.sums))):
+    if spectrum.reversible and _is_irreversible(Covariances.of(torch.from_numpy(spectrum.sums))):
         warnings.append(
-            "The data are not at equilibrium, which biases the reversible estimate. Turn it off."
+            "The data are not at equilibrium: they drift or circulate, which biases the "
+            "reversible estimate. Turn it off."
         )
     if _is_disconnected(spectrum, probe):
         warnings.append(
@@ -173,6 +175,12 @@ def spectrum_warnings(
             "The time to cross, and the weights of the regions, cannot be learned from them."
         )
     return warnings
+
+
+def _is_irreversible(c: Covariances) -> bool:
+    basis = whitener(c.xx, 20 / c.count)
+    circulation = (basis.T @ (c.xy - c.xy.T) @ basis).square().sum()
+    return is_drifting(c) or bool(circulation > 0.01 + 6 * basis.shape[1] ** 2 / c.count)
 
 
 def _is_disconnected(spectrum: Spectrum, probe: Probe) -> bool:

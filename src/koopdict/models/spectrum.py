@@ -11,6 +11,7 @@ from torch import Tensor
 from koopdict.data.pairs import Pairs
 from koopdict.dictionaries.features import Features
 from koopdict.errors import InputError
+from koopdict.models.forecast import Forecast, observables
 from koopdict.numerics.evaluators import LEAST_WEIGHT, Evaluation, Weighted
 from koopdict.numerics.least_squares import whitener
 from koopdict.numerics.moments import block_moments
@@ -32,7 +33,7 @@ class Spectrum:
     eigenvalues: np.ndarray  # (r,), by falling modulus
     right: np.ndarray  # (N, r): the eigenfunctions, of (weighted) variance 1 but for the constant
     left: np.ndarray  # (N, r): functions whose covariance with the eigenfunctions is I
-    forecast: np.ndarray  # (N, observables): from ψ(x) to the observables one lag later
+    forecast: Forecast
     modes: np.ndarray  # (r, observables): observables ≈ eigenfunctions · modes
     emphasis: np.ndarray  # (N,): the function by which the pairs were weighted for K
     stationary: np.ndarray  # (N,): the function that takes the weighted pairs to equilibrium
@@ -68,9 +69,7 @@ class Spectrum:
         # The cut-off leaves states that do not connect with their sampled weights.
         relaxation = torch.linalg.pinv(torch.eye(len(operator)) - operator.T, atol=1e-3)
         stationary = _reweighting(c, basis, relaxation @ basis.T @ (c.mean_y - c.mean_x))
-        now, later = _regress(
-            Covariances.of(blocks.sum(0), _FORECAST_RIDGE * ridge), products / len(pairs)
-        ).chunk(2, dim=1)
+        forecast = Forecast.fit(Covariances.of(blocks.sum(0), _FORECAST_RIDGE * ridge), products)
         model = cls(
             features=features,
             sums=blocks.sum(0).numpy(),
@@ -80,14 +79,14 @@ class Spectrum:
             eigenvalues=eigenvalues,
             right=right,
             left=left,
-            forecast=later.numpy(),
-            modes=left[1:].T @ (c.xx @ now[1:]).numpy(),
+            forecast=forecast,
+            modes=left[1:].T @ c.xx.numpy() @ forecast.now[1:],
             emphasis=emphasis.numpy(),
             stationary=stationary.numpy(),
             memberships=np.zeros((features.size, 0)),
         )
         model.modes[model.constant] = np.r_[1, c.mean_x.numpy()] @ (
-            now.numpy() - right @ model.modes
+            forecast.now - right @ model.modes
         )
         return model, blocks, weighted
 
@@ -107,11 +106,25 @@ class Spectrum:
 
     def predict(self, x: np.ndarray, steps: int) -> np.ndarray:
         """Give the expected state `steps` lags later: (samples, variables)."""
-        ahead = self.evaluate(x, np.linalg.matrix_power(self.matrix, steps - 1) @ self.forecast)
+        later = np.linalg.matrix_power(self.matrix, steps - 1) @ self.forecast.later
+        now, ahead = np.hsplit(self.evaluate(x, np.hstack([self.forecast.now, later])), 2)
+        ahead += self.forecast.carried(self._observables(x) - now, steps)
         angles = self.features.dictionary.angles
         states, sines = ahead[:, : len(angles)], ahead[:, len(angles) :]
         states[:, angles] = np.arctan2(sines, states[:, angles])
         return states
+
+    def forecast_error(self, pairs: Pairs) -> float:
+        """Give the share of the variables' variance that the features fail to forecast."""
+        x, y = pairs.take(pairs.spread(5000))
+        later = self._observables(y)
+        varying = later.std(0) > 1e-12 * np.abs(later).max(0)
+        errors = (self.evaluate(x, self.forecast.later) - later)[:, varying] / later.std(0)[varying]
+        return float(np.square(errors).mean()) if varying.any() else 1.0
+
+    def _observables(self, x: np.ndarray) -> np.ndarray:
+        points = torch.from_numpy(np.array(x, dtype=float).T)
+        return observables(points, self.features.dictionary.angles).numpy().T
 
     def score(self, test_sums: Tensor, sums: Tensor | None = None) -> float:
         """Give VAMP-E on (3, N, N) test moments, for this model or that of other `sums`."""
@@ -144,13 +157,13 @@ def _reweighting(c: Covariances, basis: Tensor, shift: Tensor) -> Tensor:
 
 
 def _moments_with_states(features: Features, pairs: Pairs) -> tuple[Tensor, Tensor]:
-    """Give the blocks' moments, and ψ(x)'s (N, 2 observables) products with x's and y's."""
+    """Give the blocks' moments, and the products that a `Forecast` needs."""
     products = torch.zeros((), dtype=torch.float64)
 
     def add_states(points: Tensor, chunk: Evaluation) -> None:
         nonlocal products
-        states = _observables(points, features.dictionary.angles).flatten(1, 2)
-        products = products + (chunk.values[:, : features.size] @ states.mT).sum(0)
+        of_x = chunk.values[:, : features.size]
+        products = products + Forecast.products(points, of_x, features.dictionary.angles)
 
     blocks = block_moments(features.evaluator(), pairs, add_states)
     if not blocks.isfinite().all():
@@ -159,21 +172,6 @@ def _moments_with_states(features: Features, pairs: Pairs) -> tuple[Tensor, Tens
             "overflow or leave their domain there, or rescale the data."
         )
     return blocks, products
-
-
-def _observables(points: Tensor, angles: list[bool]) -> Tensor:
-    """Give the state in (..., variables, samples), with each angle as a cosine and a sine."""
-    if not any(angles):
-        return points
-    cosines = points.where(~torch.tensor(angles)[:, None], points.cos())
-    return torch.cat([cosines, points[..., angles, :].sin()], dim=-2)
-
-
-def _regress(c: Covariances, products: Tensor) -> Tensor:
-    """Fit (N, k) coefficients of the features, from their mean products with k targets."""
-    basis = whitener(c.xx)
-    slopes = basis @ (basis.T @ (products[1:] - c.mean_x.outer(products[0])))
-    return torch.cat([(products[0] - c.mean_x @ slopes)[None], slopes])
 
 
 def _eigenpairs(

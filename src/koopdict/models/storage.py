@@ -17,12 +17,13 @@ from koopdict.dictionaries.features import Features
 from koopdict.errors import InputError
 from koopdict.models.archive import read_archive, write_archive
 from koopdict.models.equations import Equations
+from koopdict.models.forecast import Forecast
 from koopdict.models.modules import rebuild, snapshot
 from koopdict.models.spectrum import Spectrum
 from koopdict.solvers.solver import Solver
 
 FORMAT_VERSION = 1
-_DATACLASSES = {kind.__name__: kind for kind in (Spectrum, Equations, Solver)}
+_DATACLASSES = {kind.__name__: kind for kind in (Spectrum, Forecast, Equations, Solver)}
 
 
 def write_model(content: dict[str, Any], path: str | Path) -> None:

@@ -18,7 +18,7 @@ from koopdict.report.run import Run
 from koopdict.solvers.solver import Solver
 from koopdict.systems.diffusions import hermite_function, triple_well_potential
 
-_RACE_STEPS = 1200
+_RACE_STEPS = 800
 
 
 def ornstein_uhlenbeck(run: Run) -> Figures:

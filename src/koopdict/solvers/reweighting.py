@@ -19,59 +19,80 @@ from koopdict.solvers.projection import Projection
 
 _NUGGET = 1e-3  # keeps the covariance of overlapping windows invertible
 _LARGEST_MISFIT = 2.0  # χ² for each row; more means that white noise is not what limits the fit
-_MOST_BAND_NUMBERS = 2**25
-_SIGNIFICANT = 3.0  # standard errors
-_STEPS = 3
+_MOST_NUMBERS = 2**25
+_DROPPED_BELOW, _ADDED_ABOVE = 3.0, 9.0  # in standard errors
+_MOST_STEPS = 20
 
 
 def reweigh(
-    projection: Projection, coefficients: np.ndarray, prune: bool
+    projection: Projection, coefficients: np.ndarray, optional: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Refine w in place, and give new (terms, equations) coefficients and all unknowns' errors.
 
-    The unknowns are the kept coefficients, equation by equation, and then w. Gives None, and
-    changes nothing, where the noise does not account for the residual. With `prune`, a term that
-    the sharper estimate shows to be zero is dropped.
+    The unknowns are the kept coefficients, equation by equation, and then w. The sharper estimate
+    may add or drop the terms marked in (terms, equations) `optional`. Gives None, and changes
+    nothing, where the noise does not account for the residual.
     """
-    dictionary, support, start = (
-        projection.dictionary,
-        coefficients != 0,
-        projection.dictionary.position(),
-    )
+    dictionary, support = projection.dictionary, coefficients != 0
     root = _covariance_root(dictionary, projection.rows, coefficients) if support.any() else None
     if root is None:
         return None
-    coefficients, kept = coefficients.copy(), np.argwhere(support.T)
-    for step in range(_STEPS + 1):
-        columns = projection.columns(support, compress=False)
-        linear = np.zeros((*columns.targets.shape, len(kept)))
-        linear[:, kept[:, 0], np.arange(len(kept))] = columns.terms[:, kept[:, 1]]
-        slopes = np.stack([columns.sensitivity(each) for each in coefficients.T], axis=1)
-        residual = (columns.targets - columns.terms @ coefficients)[..., None]
-        table = np.concatenate([linear, slopes, residual], axis=2).reshape(residual.size, -1)
-        whitened = linalg.lapack.dtbtrs(root, table, uplo="L")[0]
-        basis, to_unknowns = span(whitened[:, :-1])
-        move = basis.T @ whitened[:, -1]
-        if step < _STEPS:
-            change = to_unknowns @ move
-            coefficients.T[support.T] += change[: len(kept)]
-            assign(
-                dictionary.learned(), dictionary.position() + torch.from_numpy(change[len(kept) :])
-            )
-            dictionary.constrain()
-    misfit = np.square(whitened[:, -1]).mean()
-    if not (misfit < _LARGEST_MISFIT and move @ move < 0.1) or support[columns.broken].any():
-        assign(dictionary.learned(), start)
-        return None
-    errors = np.linalg.norm(to_unknowns, axis=1) * max(misfit, 1) ** 0.5
+    start, coefficients = dictionary.position(), coefficients.copy()
     # With w free, a term with parameters can look weak and yet be needed.
-    strengths = np.abs(coefficients.T[support.T]) / errors[: len(kept)].clip(1e-300)
-    strengths[projection.varying[kept[:, 1]]] = np.inf
-    if prune and strengths.min() < _SIGNIFICANT:
-        pruned = coefficients.copy()
-        pruned.T[tuple(kept[strengths.argmin()])] = 0
-        return reweigh(projection, pruned, prune) or (coefficients, errors)
-    return coefficients, errors
+    optional = optional & ~projection.varying[:, None]
+    for _ in range(_MOST_STEPS):
+        kept, absent, residual = _whitened(projection, root, coefficients, support, optional)
+        basis, to_unknowns = span(kept)
+        move, count = basis.T @ residual, support.sum()
+        change = to_unknowns @ move
+        coefficients.T[support.T] += change[:count]
+        assign(dictionary.learned(), dictionary.position() + torch.from_numpy(change[count:]))
+        dictionary.constrain()
+        misfit = (residual @ residual - move @ move) / len(residual)
+        if move @ move > 1e-3 * max(misfit, 1):
+            continue
+        errors = np.linalg.norm(to_unknowns, axis=1) * max(misfit, 1) ** 0.5
+        strengths, promises = np.full(support.shape, np.inf), np.zeros(support.shape)
+        strengths.T[support.T] = np.abs(coefficients.T[support.T]) / errors[:count].clip(1e-300)
+        novel = absent - basis @ (basis.T @ absent)
+        sizes = np.linalg.norm(novel, axis=0) + 1e-8 * np.linalg.norm(absent, axis=0) + 1e-300
+        promises.T[(optional & ~support).T] = (
+            np.abs(residual @ novel) / sizes / max(misfit, 1) ** 0.5
+        )
+        if (weakest := np.where(optional, strengths, np.inf)).min() < _DROPPED_BELOW:
+            support.flat[weakest.argmin()], coefficients.flat[weakest.argmin()] = False, 0
+        elif promises.max() > _ADDED_ABOVE:
+            support.flat[promises.argmax()] = True
+        elif misfit < _LARGEST_MISFIT and not support[projection.columns(support).broken].any():
+            return coefficients, errors
+        else:
+            break
+    assign(dictionary.learned(), start)
+    return None
+
+
+def _whitened(
+    projection: Projection,
+    root: np.ndarray,
+    coefficients: np.ndarray,
+    support: np.ndarray,
+    optional: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Stack all equations: the unknowns' columns, those of the absent terms, and the residual."""
+    columns = projection.columns(support, compress=False)
+
+    def placed(chosen: np.ndarray) -> np.ndarray:
+        equation, term = np.nonzero(chosen.T)
+        table = np.zeros((*columns.targets.shape, len(term)))
+        table[:, equation, np.arange(len(term))] = columns.terms[:, term]
+        return table
+
+    slopes = np.stack([columns.sensitivity(each) for each in coefficients.T], axis=1)
+    residual = (columns.targets - columns.terms @ coefficients)[..., None]
+    table = np.concatenate([placed(support), slopes, placed(optional & ~support), residual], axis=2)
+    whitened = linalg.lapack.dtbtrs(root, table.reshape(residual.size, -1), uplo="L")[0]
+    unknowns = support.sum() + columns.parameters
+    return whitened[:, :unknowns], whitened[:, unknowns:-1], whitened[:, -1]
 
 
 def _covariance_root(
@@ -79,7 +100,7 @@ def _covariance_root(
 ) -> np.ndarray | None:
     """Factor the residual's covariance, ordered by window and then equation, in banded form."""
     noise, count = rows.noise, coefficients.shape[1]
-    if noise is None or 12 * count**2 * len(rows) > _MOST_BAND_NUMBERS:
+    if noise is None or (12 + len(coefficients)) * count**2 * len(rows) > _MOST_NUMBERS:
         return None
     with torch.enable_grad():
         points, used = rows.points.clone().requires_grad_(), coefficients.any(1)
