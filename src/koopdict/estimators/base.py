@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from koopdict.data.pairs import Pairs
 from koopdict.data.records import Record
 from koopdict.data.regression import Regression
+from koopdict.dictionaries import Dictionary
 from koopdict.errors import InputError, KoopdictWarning
 from koopdict.models.plain import plain
 from koopdict.models.storage import write_model
@@ -138,3 +139,9 @@ class Estimator(BaseEstimator):
         extras = {"training": training, "label": record.label, "notes": notes, "warnings": doubts}
         self.summary_: dict[str, Any] = plain(summary | extras)
         self.history_ = {name: np.array(curve) for name, curve in progress.history.items()}
+
+
+def parameter_notes(dictionary: Dictionary) -> list[str]:
+    """Say which names in the formulas were taken as parameters, if any."""
+    named = ", ".join(dictionary.describe().get("parameters", []))
+    return [f"Taken as parameters: {named}."] if named else []

@@ -14,7 +14,7 @@ from koopdict.data.differentiation import METHODS
 from koopdict.data.regression import Regression
 from koopdict.dictionaries import Dictionary, Terms
 from koopdict.errors import InputError
-from koopdict.estimators.base import Estimator
+from koopdict.estimators.base import Estimator, parameter_notes
 from koopdict.models.equations import Equations
 from koopdict.models.inference import infer
 from koopdict.numerics.least_squares import lasso
@@ -87,8 +87,7 @@ class Discovery(Estimator):
             search.run(allowed, projection)
         progress = self._train(Residual(projection, allowed, solver), training, held_out, runtime)
 
-        named = ", ".join(dictionary.describe().get("parameters", []))
-        notes = [f"Taken as parameters: {named}."] if named else []
+        notes = parameter_notes(dictionary)
         selecting = self.sparse and not solver.l1
         # Only formulas have few enough parameters to be refitted hundreds of times.
         refitting = isinstance(dictionary, Terms) and progress.status != "interrupted"
@@ -100,7 +99,7 @@ class Discovery(Estimator):
             settled = projection.refit(support, weights, steps, 1e-12)[1]
             if steps and solver.exact:  # the whole library may be too degenerate to converge
                 progress.status = "converged" if settled else "step limit"
-            elif steps and named:
+            elif steps and dictionary.learned():
                 notes.append("Term selection refitted the parameters by Levenberg–Marquardt.")
         if search:
             prefer_positive(projection, support, weights)

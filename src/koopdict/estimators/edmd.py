@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
-from torch import nn
+from torch import Tensor, nn
 
 from koopdict.data.pairs import Pairs, held_out_blocks
 from koopdict.data.records import Series
@@ -20,7 +18,7 @@ from koopdict.dictionaries import Dictionary, Gaussians, as_dictionary
 from koopdict.dictionaries.base import check_size
 from koopdict.dictionaries.features import Features
 from koopdict.errors import InputError
-from koopdict.estimators.base import Estimator
+from koopdict.estimators.base import Estimator, parameter_notes
 from koopdict.estimators.inputs import as_series, as_tables, check_rows, is_many, looks_like_a_clock
 from koopdict.models import states
 from koopdict.models.evidence import Probe, assess, spectrum_warnings
@@ -90,7 +88,7 @@ class EDMD(Estimator):
         pairs, dt = Pairs.of(series, self.lag, self.stride), _time_step(series, self.dt)
         features = self._start(series, pairs, rng)
         untrained = copy.deepcopy(features)
-        self.initial_dictionary_, notes = untrained.dictionary, []
+        self.initial_dictionary_ = untrained.dictionary
         ridge = _ridge(features.dictionary, len(pairs)) if self._steps else 0.0
         objective = Vamp(
             features, pairs.sample(_START_SAMPLES), self._solver, ridge, self.reversible
@@ -98,22 +96,10 @@ class EDMD(Estimator):
         training, held_out = pairs.split(self.validation_fraction if ridge else 0)
         progress = self._train(objective, training, held_out, runtime)
 
-        solve = partial(
-            Spectrum.estimate, pairs=pairs, reversible=self.reversible, l1=self._solver.l1
-        )
-        model, blocks, weighted = solve(features, ridge=ridge)
-        held_out_score = progress.best_score if progress.best_state is not None else None
-        # With little noise, VAMP-2 rewards any sharp functions, and smooth ones are more accurate.
-        if (
-            ridge
-            and any(features.dictionary.bounded())
-            and (error := model.forecast_error(pairs)) < 0.1
-        ):
-            with contextlib.suppress(InputError):  # the start may lie off the data
-                if (start := solve(untrained, ridge=0.0))[0].forecast_error(pairs) < 0.7 * error:
-                    (model, blocks, weighted), held_out_score = start, None
-                    notes.append(_KEPT_THE_START)
-        dictionary = model.features.dictionary
+        model, blocks, weighted = self._solve(features, untrained, pairs, ridge)
+        dictionary, kept_the_start = model.features.dictionary, model.features is untrained
+        validated = progress.best_state is not None and not kept_the_start
+        held_out_score = progress.best_score if validated else None
         if self.validation_fraction and held_out_score is None:
             held = held_out_blocks(len(blocks), self.validation_fraction)
             held_out_score = model.score(blocks[held].sum(0), blocks[~held].sum(0))
@@ -122,7 +108,6 @@ class EDMD(Estimator):
         eigenpairs = assess(model, weighted, pairs, probe, self.lag * dt, rng)
         states.find_states(model, eigenpairs, probe, self.n_states, rng)
         self.model_ = model
-        named = dictionary.describe().get("parameters")
         return progress, {
             "eigenvalues": [each["eigenvalue"] for each in eigenpairs],
             "timescales": [each["timescale"] for each in eigenpairs[1:]],
@@ -138,10 +123,30 @@ class EDMD(Estimator):
             "n_features": pairs.variables,
             "variables": dictionary.variables,
             "dictionary": {"functions": dictionary.names(), **dictionary.describe()},
-            "notes": notes + ([f"Taken as parameters: {', '.join(named)}."] if named else []),
+            "notes": ([_KEPT_THE_START] if kept_the_start else []) + parameter_notes(dictionary),
             "warnings": _clock_warnings(series)
             + spectrum_warnings(model, eigenpairs, pairs, probe),
         }
+
+    def _solve(
+        self, trained: Features, untrained: Features, pairs: Pairs, ridge: float
+    ) -> tuple[Spectrum, Tensor, Tensor]:
+        """As `Spectrum.estimate`, for the trained features unless the start is clearly better.
+
+        With little noise, VAMP-2 rewards any sharp functions, and smooth ones are more accurate.
+        """
+        settings = self.reversible, self._solver.l1
+        solved = Spectrum.estimate(trained, pairs, ridge, *settings)
+        if not (ridge and any(trained.dictionary.bounded())):
+            return solved
+        error = solved[0].forecast_error(pairs)
+        if not error < 0.1:
+            return solved
+        try:
+            start = Spectrum.estimate(untrained, pairs, 0.0, *settings)
+        except InputError:  # the start may lie off the data
+            return solved
+        return start if start[0].forecast_error(pairs) < 0.7 * error else solved
 
     def _check_settings(self) -> None:
         super()._check_settings()
@@ -221,11 +226,8 @@ class EDMD(Estimator):
     def chapman_kolmogorov(self, x: Any) -> dict[str, Any]:
         """Give the `predicted` and `measured` decay of the slowest trusted eigenfunctions."""
         series, doubtful = _series(x, None, self._variables), self.summary_["doubtful"]
-        usable = (self.eigenvalues_.imag >= 0) & ~np.array(doubtful)
-        usable[self.model_.constant] = False
-        return chapman_kolmogorov(
-            self.model_, series, self.summary_["lag"], np.flatnonzero(usable).tolist()
-        )
+        trusted = [j for j in self.model_.processes if not doubtful[j]]
+        return chapman_kolmogorov(self.model_, series, self.summary_["lag"], trusted)
 
     @property
     def _variables(self) -> list[str]:

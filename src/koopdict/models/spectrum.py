@@ -95,6 +95,12 @@ class Spectrum:
         """The index of the constant eigenfunction: 0, unless an eigenvalue exceeds 1."""
         return int(np.flatnonzero(~self.right[1:].any(0))[0])
 
+    @property
+    def processes(self) -> list[int]:
+        """The indices of the other eigenpairs, slowest first, and one of each conjugate pair."""
+        upper = np.flatnonzero(self.eigenvalues.imag >= 0).tolist()
+        return [j for j in upper if j != self.constant]
+
     @torch.no_grad()
     def evaluate(self, x: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Give (samples, k) values at (samples, variables) of (N, k) mixtures of the features."""

@@ -61,14 +61,6 @@ def _eigenvalues(summary: dict[str, Any]) -> Figure:
     return figure
 
 
-def _slowest(run: Run, count: int) -> list[int]:
-    """List the leading eigenpairs after the constant, one of each conjugate pair."""
-    model = run.estimator.model_
-    return [int(j) for j in np.flatnonzero(model.eigenvalues.imag >= 0) if j != model.constant][
-        :count
-    ]
-
-
 def _scatter(axis: Any, run: Run, probe: Probe, values: np.ndarray, name: str, **look: Any) -> Any:
     """Plot values over the one or two variables that there are, or else over the samples."""
     x, names = probe.states[0], run.summary["variables"]
@@ -80,7 +72,7 @@ def _scatter(axis: Any, run: Run, probe: Probe, values: np.ndarray, name: str, *
 
 
 def _eigenfunctions(run: Run, probe: Probe) -> Figure:
-    chosen = _slowest(run, 3)
+    chosen = run.estimator.model_.processes[:3]
     figure, axes = panels(len(chosen), "The slowest eigenfunctions")
     for axis, j in zip(axes, chosen):
         values, eigenvalue = probe.functions[:, j].real, run.estimator.eigenvalues_[j]
@@ -97,7 +89,7 @@ def _eigenfunctions(run: Run, probe: Probe) -> Figure:
 
 def _states(run: Run, probe: Probe, labels: np.ndarray) -> Figure:
     figure, (where, histogram) = panels(2, "Metastable states")
-    j = _slowest(run, 1)[0]
+    j = run.estimator.model_.processes[0]
     values = probe.functions[:, j].real
     _scatter(where, run, probe, values, f"φ{j + 1}", c=[f"C{label}" for label in labels])
     for label, state in enumerate(run.summary["states"]):
