@@ -5,6 +5,8 @@ defaults:
   - estimator: edmd
   - solver: varpro
   - trainer: default
+  - logger: tensorboard
+  - callbacks: default
   - experiment: null
   - override hydra/help: koopdict
 

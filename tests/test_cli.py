@@ -52,6 +52,21 @@ def test_ou_fills_its_folder(command, capfd):
     assert len(printed.out.splitlines()) < 20
 
 
+def test_other_loggers_and_callbacks(command):
+    settings = "experiment=ou", "figures=null", "data.samples=600"
+    result = command(*settings, "logger=csv", "callbacks=early_stopping")
+    logged = pd.read_csv("run/logs/metrics.csv")
+    assert result["training"]["status"] == "early stop"
+    assert logged["score/held_out"].idxmax() + 11 == len(logged) == result["training"]["steps"]
+    command(*settings, "trainer.max_steps=2", "logger=none", "callbacks=none", folder="bare")
+    assert {path.name for path in Path("bare").glob("[!.]*")} == {
+        "figures",
+        "model.pt",
+        "report.html",
+        "result.json",
+    }
+
+
 def test_triple_well(command):
     result = command("experiment=triple_well")
     moduli = np.hypot(*np.transpose(result["eigenvalues"]))

@@ -49,6 +49,13 @@ def test_the_table(command):
     assert spectrum["dt"] == pytest.approx(0.01)
 
 
+def test_lightning(command):
+    variables, _ = follow("docs/lightning.md", command)
+    assert variables["model"].eigenvalues_[1] == pytest.approx(0.6065, abs=0.03)
+    assert variables["best"].eigenvalues_[1] == pytest.approx(0.6065, abs=0.03)
+    assert list(Path("logs").rglob("metrics.csv"))
+
+
 def test_the_field(command):
     variables, (result,) = follow("docs/walkthrough-field.md", command)
     assert result["coefficients"]["u"] == pytest.approx({"u_x": -1, "u_xx": 0.1}, rel=0.01)

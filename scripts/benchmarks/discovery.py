@@ -5,10 +5,12 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from omegaconf import OmegaConf
 
 from benchmarks import peers
 from benchmarks.measure import DATA, NO_DATA, Row
 from koopdict import Monomials, PDEFind, SINDy, Terms
+from koopdict.cli import CONFIGS
 from koopdict.data.fields import read_fields
 from koopdict.data.tables import read_table
 from koopdict.systems import heat, nist
@@ -20,7 +22,10 @@ SEEDS = range(10)
 
 def rows() -> Iterator[Row]:
     yield from on_chua()
-    found = PDEFind(Terms(heat.TERMS)).fit_record(heat.heat()).summary()
+    terms = OmegaConf.to_object(
+        OmegaConf.load(CONFIGS / "experiment" / "heat.yaml").dictionary.terms
+    )
+    found = PDEFind(Terms(terms)).fit_record(heat.heat()).summary()
     yield row("heat", [compare(found, heat.COEFFICIENTS, heat.PARAMETERS)], 1e-3, 1e-3)
     for name, system in PARAMETRIC.items():
         exact = system.simulate(1000, exact_derivatives=True)

@@ -7,8 +7,8 @@ import mdtraj as md
 import numpy as np
 
 from benchmarks.measure import Row, memory_row, peak_memory, race, ratio_row
-from koopdict.data.molecular_features import Contacts
-from koopdict.data.molecular_files import quiet_mdtraj, read_chunks
+from koopdict.data.molecules.features import Contacts
+from koopdict.data.molecules.files import quiet_mdtraj, read_chunks
 from koopdict.systems import hairpin
 
 FRAMES, FRAMES_PER_FILE = 535_000, 10_000

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from koopdict.dictionaries import Coordinates, Fourier, Gaussians, Kernel, Monomials, Terms
     from koopdict.errors import InputError, KoopdictWarning
     from koopdict.estimators import EDMD, PDEFind, SINDy, load
-    from koopdict.solvers.solver import Solver
+    from koopdict.training.solver import Solver
 
 __all__ = [
     "EDMD",
@@ -29,7 +29,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `--help` does not wait for torch."""
     if name in __all__:
-        for home in ("errors", "dictionaries", "solvers.solver", "estimators"):
+        for home in ("errors", "dictionaries", "training.solver", "estimators"):
             if found := getattr(import_module(f"koopdict.{home}"), name, None):
                 return found
     raise AttributeError(f"module 'koopdict' has no attribute {name!r}")

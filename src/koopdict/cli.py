@@ -1,7 +1,5 @@
 """The Hydra application: from a composed config to a run. Heavy imports wait until one starts."""
 
-from __future__ import annotations
-
 import math
 import operator
 import os
@@ -30,6 +28,7 @@ _FOR_THE_ESTIMATOR: dict[str, dict[str, Any]] = {
     "data": {"lag": 1, "stride": 1, "inputs": None},
     "solver": {"batch_size": None},
 }
+_NOT_FOR_LIGHTNING = ("max_steps", "checkpoint_every")
 
 
 def main() -> None:
@@ -115,14 +114,24 @@ def _run(config: DictConfig, folder: Path, experiment: str | None, overrides: li
         raise InputError('List the formulas, as in \'dictionary.terms=["x1","sin(w*x1)"]\'.')
     estimator.set_params(dictionary=dictionary, solver=_build("solver", settings["solver"]))
     record = _build("data", settings["data"])
-    trainer = {key: value for key, value in settings["trainer"].items() if key != "max_steps"}
-    every = trainer.pop("checkpoint_every")
-    runtime = Runtime(trainer, folder, every, settings["ckpt_path"], record.label)
+    runtime = Runtime(_trainer_arguments(config, settings), settings["ckpt_path"])
     command = shlex.join(["koopdict", *overrides])
     run = Run(str(experiment), estimator, record, folder, settings, command)
     drawing = {"_target_": settings["figures"], "_partial_": True}
     more_figures = _build("figures", drawing) if settings["figures"] else None
     return runs.train(run, runtime, more_figures)
+
+
+def _trainer_arguments(config: DictConfig, settings: dict[str, Any]) -> dict[str, Any]:
+    """Build the loggers and callbacks, and take them out of the run's settings."""
+    arguments = {k: v for k, v in settings["trainer"].items() if k not in _NOT_FOR_LIGHTNING}
+    for group, default in {"logger": "tensorboard", "callbacks": "default"}.items():
+        members: Any = settings.pop(group, ...)
+        if members is ...:  # a user's copy of train.yaml may lack the group
+            usual = OmegaConf.create(OmegaConf.load(CONFIGS / group / f"{default}.yaml"), config)
+            members = OmegaConf.to_container(usual, resolve=True)
+        arguments[group] = [_build(group, each) for each in (members or {}).values() if each]
+    return arguments
 
 
 class SweepTable(Callback):

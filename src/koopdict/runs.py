@@ -1,7 +1,5 @@
 """What a command does, given its estimator and its data: train and report, or apply a model."""
 
-from __future__ import annotations
-
 import json
 import warnings
 from collections.abc import Callable
@@ -10,10 +8,10 @@ from pathlib import Path
 from koopdict.data.records import Fields, Series
 from koopdict.errors import InputError, KoopdictWarning
 from koopdict.estimators import EDMD, PDEFind, SINDy
-from koopdict.models.plain import plain
 from koopdict.report import board, equations, koopman, page, predictions, terminal
 from koopdict.report.figures import Figures, save_figures, style, training_figures
 from koopdict.report.run import Run
+from koopdict.storage.plain import plain
 from koopdict.training.runtime import Runtime
 
 
@@ -21,6 +19,8 @@ def train(run: Run, runtime: Runtime, more_figures: Callable[[Run], Figures] | N
     """Fit, fill the run's folder, and give the score. After Ctrl-C, do so for the best so far."""
     estimator, interrupted = run.estimator, False
     _check_kind(estimator, run.record)
+    loggers = runtime.trainer.get("logger") or []
+    board.log_settings(run, loggers, finished=False)
     with warnings.catch_warnings(action="ignore", category=KoopdictWarning):  # the summary has them
         try:
             estimator.fit_record(run.record, runtime)
@@ -39,7 +39,7 @@ def train(run: Run, runtime: Runtime, more_figures: Callable[[Run], Figures] | N
             pictures = _draw(run, [*artists, training_figures])
             _store(run)
             page.write_report(run, pictures)
-            board.write_hyperparameters(run)
+            board.log_settings(run, loggers, finished=True)
             terminal.print_summary(run)
     if interrupted:
         raise KeyboardInterrupt

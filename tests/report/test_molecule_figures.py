@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from koopdict.data.molecules import read_molecule
-from koopdict.report.molecules import state_figures, state_names
+from koopdict.report.molecules import state_figures
 from koopdict.systems import hairpin
 
 
@@ -25,7 +25,10 @@ def beads(tmp_path):
     return read_molecule(tmp_path / "beads.pdb")
 
 
-def test_only_two_unlike_states_are_called_folded_and_unfolded(beads):
+def test_only_two_unlike_states_are_called_folded_and_unfolded(beads, tmp_path):
+    def state_names(series, frames):
+        return state_figures(series, frames, tmp_path)[0]
+
     assert state_names(beads, members(range(12), range(12, 24))) == ["unfolded", "folded"]
     assert state_names(beads, members(range(12, 18), range(18, 24))) == ["state 1", "state 2"]
     assert state_names(beads, members([0], [12], [13])) == ["state 1", "state 2", "state 3"]
@@ -41,7 +44,7 @@ def test_structures_are_superposed_labelled_and_not_mirrored(beads, tmp_path):
 
 
 def test_contact_maps_hold_frequencies_on_one_scale(beads, tmp_path):
-    figures = state_figures(beads, members(range(9, 13), [], [20]), tmp_path)
+    _, figures = state_figures(beads, members(range(9, 13), [], [20]), tmp_path)
     assert {stem[:7] for stem in figures} == {"state_1", "state_3"}
     image = figures["state_1_contacts"].axes[0].images[0]
     assert image.get_clim() == (0, 1)
@@ -50,7 +53,7 @@ def test_contact_maps_hold_frequencies_on_one_scale(beads, tmp_path):
 
 def test_dihedral_features_give_contact_maps_too(public_data, tmp_path):
     file = public_data / "chignolin" / "5AWL.pdb"
-    figures = state_figures(read_molecule(file, features="dihedrals"), members([0]), tmp_path)
+    _, figures = state_figures(read_molecule(file, features="dihedrals"), members([0]), tmp_path)
     distances, pairs = md.compute_contacts(md.load(file), periodic=False)
     frequencies = figures["state_1_contacts"].axes[0].images[0].get_array()
     np.testing.assert_array_equal(frequencies[*pairs.T], distances[0] < 0.45)
@@ -59,5 +62,5 @@ def test_dihedral_features_give_contact_maps_too(public_data, tmp_path):
 def test_a_dipeptide_gets_structures_only(public_data, tmp_path):
     folder = public_data / "alanine_dipeptide"
     series = read_molecule(folder / "trajectory-0.dcd", folder / "ala2.pdb", "dihedrals")
-    figures = state_figures(series, members(range(50), range(50, 99)), tmp_path)
+    _, figures = state_figures(series, members(range(50), range(50, 99)), tmp_path)
     assert list(figures) == ["state_1_structures", "state_2_structures"]

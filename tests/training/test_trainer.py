@@ -10,6 +10,7 @@ from sklearn.base import clone
 from koopdict import EDMD, Gaussians, InputError, SINDy, Terms
 from koopdict.data.records import Series
 from koopdict.systems.odes import PARAMETRIC
+from koopdict.training.callbacks import LastCheckpoint
 from koopdict.training.module import Learner
 from koopdict.training.runtime import Runtime
 
@@ -19,6 +20,10 @@ OSCILLATOR = PARAMETRIC["oscillator"]
 @pytest.fixture
 def series(walk):
     return Series(trajectories=[walk[:2900], walk[2900:3101], walk[3101:]], names=["x", "y"])
+
+
+def saving(folder, every=100, **trainer):
+    return Runtime({"callbacks": [LastCheckpoint(folder / "checkpoints", every)], **trainer})
 
 
 def at_step(monkeypatch, number, action):
@@ -45,7 +50,7 @@ def test_a_run_that_died_resumes_to_the_same_end(model, series, tmp_path, monkey
     unbroken = clone(model).fit_record(series).summary()
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         at_step(patch, 7, lambda: 1 / 0)
-        model.fit_record(series, Runtime(folder=tmp_path, checkpoint_every=5))
+        model.fit_record(series, saving(tmp_path, every=5))
     resume = Runtime(ckpt_path=str(tmp_path / "checkpoints" / "last.ckpt"))
     at_step(monkeypatch, 4, lambda: pytest.fail("the run began again"))
     assert model.fit_record(series, resume).summary() == unbroken
@@ -56,7 +61,7 @@ def test_a_run_that_died_resumes_to_the_same_end(model, series, tmp_path, monkey
 @pytest.mark.parametrize("max_steps", [4, 200])
 def test_resuming_a_finished_run_changes_nothing(series, tmp_path, max_steps):
     model = EDMD(Gaussians(6), max_steps=max_steps)
-    finished = model.fit_record(series, Runtime(folder=tmp_path)).summary()
+    finished = model.fit_record(series, saving(tmp_path)).summary()
     resume = Runtime(ckpt_path=str(tmp_path / "checkpoints" / "last.ckpt"))
     assert model.fit_record(series, resume).summary() == finished
 
@@ -66,7 +71,7 @@ def test_ctrl_c_keeps_the_best_model_and_can_be_resumed(series, tmp_path, monkey
     unbroken = clone(model).fit_record(series).summary()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         at_step(patch, 12, lambda: signal.raise_signal(signal.SIGINT))
-        model.fit_record(series, Runtime(folder=tmp_path))
+        model.fit_record(series, saving(tmp_path))
     assert "Interrupted after 13 steps" in model.summary()["warnings"][-1]
     assert model.summary()["score"] == pytest.approx(
         model.history_["score/held_out"][:, 1].max(), abs=1e-4
@@ -78,7 +83,7 @@ def test_ctrl_c_keeps_the_best_model_and_can_be_resumed(series, tmp_path, monkey
 def test_a_checkpoint_of_other_targets_is_refused(series, tmp_path):
     model = SINDy(Terms(["sin(w*x)"]), search=False, max_steps=2)
     series.targets = [np.sin(each) for each in series.trajectories]
-    model.fit_record(series, Runtime(folder=tmp_path))
+    model.fit_record(series, saving(tmp_path))
     series.targets = [np.sin(2 * each) for each in series.trajectories]
     with pytest.raises(InputError, match="other data or settings"):
         model.fit_record(series, Runtime(ckpt_path=str(tmp_path / "checkpoints" / "last.ckpt")))
@@ -90,7 +95,9 @@ def test_a_terminated_run_does_not_look_like_a_success(series, monkeypatch):
         EDMD(Gaussians(6)).fit_record(series)
 
 
-def test_a_slurm_job_around_a_plain_fit_is_ignored(series, monkeypatch):
+def test_a_slurm_job_around_a_plain_fit_is_ignored(series, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "hpc_ckpt_1.ckpt").write_text("of another program")
     for name, value in {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job", "SLURM_PROCID": "0"}.items():
         monkeypatch.setenv(name, value)
     assert EDMD(Gaussians(4), max_steps=2).fit_record(series).summary()["training"]["steps"] == 2
@@ -135,5 +142,15 @@ def test_a_gpu_gives_the_cpus_result(model, solver, tmp_path):
     record = OSCILLATOR.simulate(2000, noise=0.01)
     model = clone(model).set_params(solver=solver, max_steps=10)
     expected = model.fit_record(record).summary()["score"]
-    on_gpu = model.fit_record(record, Runtime({"accelerator": "gpu"}, tmp_path))
+    on_gpu = model.fit_record(record, saving(tmp_path, accelerator="gpu"))
     assert on_gpu.summary()["score"] == pytest.approx(expected, abs=1e-6)
+
+
+def test_two_processes_resume_a_checkpoint(series, tmp_path):
+    model = EDMD(Gaussians(6), solver="adam", max_steps=12)
+    unbroken = clone(model).fit_record(series).eigenvalues_
+    clone(model).set_params(max_steps=5).fit_record(series, saving(tmp_path))
+    resume = saving(tmp_path, devices=2).trainer, str(tmp_path / "checkpoints" / "last.ckpt")
+    np.testing.assert_allclose(
+        model.fit_record(series, Runtime(*resume)).eigenvalues_, unbroken, atol=1e-6
+    )

@@ -28,6 +28,8 @@ template: |
   More
     solver=      varpro adam gd sgd nesterov
     dictionary=  gaussians kernel fourier monomials coordinates terms custom
+    logger=      tensorboard csv none
+    callbacks=   default early_stopping none
     a sweep      koopdict -m experiment=ou dictionary.n=8,14,20 seed=0,1
     resume       the same command, with ckpt_path=RUN/checkpoints/last.ckpt
     apply        koopdict experiment=sindy apply=RUN/model.pt data.path=new.csv

@@ -1,1 +1,4 @@
-"""File readers, molecular features, and the data sets that training reads."""
+"""From files to records. Nothing here knows a method, or Lightning.
+
+`paths` → `arrays` → `tables`, `fields` or `molecules` → `records`, as from Python's `containers`.
+"""

@@ -1,7 +1,5 @@
 """Read the named arrays of npy, npz, MATLAB and HDF5 files. Nothing is unpickled."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Column and array labels: make them usable in formulas, and find the one that a user means."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections import Counter

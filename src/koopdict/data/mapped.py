@@ -1,7 +1,5 @@
 """Passing a view of a memory-mapped file to another process without copying its contents."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any

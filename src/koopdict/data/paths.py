@@ -1,7 +1,5 @@
 """Turn what a user gives as `data.path` into files, and report those that will not open."""
 
-from __future__ import annotations
-
 import glob
 import re
 from collections.abc import Collection, Iterator, Sequence

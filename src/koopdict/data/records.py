@@ -1,14 +1,25 @@
 """What every file reader and simulator returns: a series of samples, or fields on a grid."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from numbers import Real
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from koopdict.data.molecules import Molecule
+from koopdict.data.mapped import by_reference
+from koopdict.errors import InputError
+
+
+@dataclass(frozen=True)
+class Molecule:
+    """Where the frames of a series came from, so that they can be loaded again."""
+
+    files: tuple[Path, ...]
+    lengths: tuple[int, ...]  # frames in each file
+    topology: Path
+    selection: str | None
+    joined: bool
 
 
 @dataclass(kw_only=True)
@@ -35,6 +46,11 @@ class Series(Record):
     target_names: list[str] | None = None  # None: one target for each state
     molecule: Molecule | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Hand other processes the place of memory-mapped data, not a copy of it."""
+        arrays = {key: vars(self)[key] for key in ("trajectories", "targets") if vars(self)[key]}
+        return vars(self) | {key: list(map(by_reference, each)) for key, each in arrays.items()}
+
 
 @dataclass(kw_only=True)
 class Fields(Record):
@@ -44,3 +60,9 @@ class Fields(Record):
     names: list[str]  # of the fields
     times: list[np.ndarray]  # (time,), strictly rising
     space: list[np.ndarray]  # x, or x and y, strictly rising
+
+
+def check_dt(dt: Any, name: str = "dt") -> None:
+    """Refuse a time between samples that is given, but no positive number."""
+    if dt is not None and not (isinstance(dt, Real) and 0 < float(dt) < np.inf):
+        raise InputError(f"{name} is the time between samples: give a positive number, not {dt!r}.")

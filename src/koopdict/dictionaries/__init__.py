@@ -1,4 +1,7 @@
-"""Dictionaries: nn.Modules that map samples to ψ(x, w) and name each function."""
+"""Dictionaries: nn.Modules that map samples to ψ(x, w) and name each function.
+
+All rest on `base`. `terms` pass through `formula` → `spelling` → `priors`.
+"""
 
 from koopdict.dictionaries.base import Dictionary, Sum, as_dictionary
 from koopdict.dictionaries.fourier import Fourier

@@ -1,7 +1,5 @@
 """Sines and cosines with learned frequencies."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from typing import Any

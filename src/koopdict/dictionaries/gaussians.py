@@ -1,7 +1,5 @@
 """Gaussians with learned centres and bandwidths, and the kernel dictionary made of them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,8 +12,8 @@ from torch import Tensor, nn
 from koopdict.dictionaries.base import Dictionary, Standardiser, check_size
 from koopdict.errors import InputError
 from koopdict.numerics.clusters import k_means
-from koopdict.numerics.evaluators import LOWEST_EXPONENT
 
+LOWEST_EXPONENT = -40.0  # exp is slow where it underflows, and this is 0 to working precision
 # A bandwidth keeps this share of its start (or of half the data's spread, if that is less), so
 # that no Gaussian shrinks onto single samples.
 NARROWEST = 0.4

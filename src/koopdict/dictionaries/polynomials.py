@@ -1,7 +1,5 @@
 """Dictionaries with nothing to learn: monomials and the plain coordinates."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections import Counter

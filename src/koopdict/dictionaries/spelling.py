@@ -1,7 +1,5 @@
 """Telling a formula's parameters from misspelt variables."""
 
-from __future__ import annotations
-
 import difflib
 import re
 from collections.abc import Collection, Sequence

@@ -1,7 +1,5 @@
 """A dictionary of formulas with named, shared, learned parameters."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,8 +11,8 @@ from torch import Tensor, nn
 
 from koopdict.dictionaries.base import Dictionary, Sum, check_size
 from koopdict.dictionaries.formula import parse
-from koopdict.dictionaries.plausible import TYPICAL, find_places, resolved_cycles
 from koopdict.dictionaries.polynomials import Coordinates, Monomials
+from koopdict.dictionaries.priors import TYPICAL, find_places, resolved_cycles
 from koopdict.dictionaries.spelling import check_parameters, respell
 from koopdict.errors import InputError
 

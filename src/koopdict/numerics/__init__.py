@@ -1,1 +1,1 @@
-"""Pure array functions: moments, scores, least squares, derivatives."""
+"""What both jobs use: `least_squares`, `clusters`, and the blocks and `shards` of the data."""

@@ -1,7 +1,5 @@
 """k-means, which gives the same centres whatever the number of threads."""
 
-from __future__ import annotations
-
 import warnings
 
 import numpy as np

@@ -1,11 +1,12 @@
-"""A process's share of the data, and the sum over all processes."""
-
-from __future__ import annotations
+"""The blocks of the data, a process's share of them, and the sum over all processes."""
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
+
+BLOCKS = 20  # the units of the held-out split, the bootstrap and the shards
 
 
 @dataclass(frozen=True)
@@ -37,3 +38,9 @@ class Shard:
 
 
 WHOLE = Shard()  # of a process that works alone
+
+
+def held_out_blocks(count: int, fraction: float) -> np.ndarray:
+    """Mark about `fraction` of `count` blocks, evenly spaced: at least one, and never all."""
+    held = min(max(round(count * fraction), 1), count - 1)
+    return np.isin(np.arange(count), ((np.arange(held) + 0.5) * count / held).astype(int))

@@ -1,7 +1,5 @@
 """A summary's answer as small tables of text, for the terminal and the report alike."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,58 +1,57 @@
-"""TensorBoard panels: curves, pictures of the dictionary, and hyperparameters."""
-
-from __future__ import annotations
+"""What loggers get beside the curves: pictures of the dictionary, and the settings."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from lightning import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
 
-from koopdict.dictionaries import Dictionary
 from koopdict.report.dictionary import draw_dictionary
 from koopdict.report.figures import panels, stamp, style
 from koopdict.report.run import Run
 
 
-class Panels(SummaryWriter):
-    """The events of one training run."""
+class DictionaryPictures(Callback):
+    """Shows in TensorBoard how the dictionary moves, and the data's caveat if they have one."""
 
-    def __init__(self, folder: Path, label: str | None) -> None:
-        super().__init__(str(folder), flush_secs=5)
-        self.label = label
-        if label:
-            self.add_text("caveat", label)
+    def on_train_start(self, trainer: Trainer, learner: Any) -> None:
+        for writer in _writers(trainer) if learner.problem.record.label else []:
+            writer.add_text("caveat", learner.problem.record.label)
 
-    def scalars(self, history: dict[str, list[tuple[int, float]]], step: int) -> None:
-        """Write the values that were recorded at this step."""
-        for name, curve in history.items():
-            if curve[-1][0] == step:
-                self.add_scalar(name, curve[-1][1], step)
+    def on_train_batch_start(self, trainer: Trainer, learner: Any, *_: Any) -> None:
+        if learner.progress.steps in (0, 10, 30, 100, 300, 1000, 3000):
+            self.on_train_end(trainer, learner)
 
-    def picture(self, dictionary: Dictionary, sample: Tensor, step: int) -> None:
-        """Write a picture of the dictionary, if it is one that moves."""
-        if not dictionary.learned():
-            return
-        with style():
-            figure, (axis,) = panels(title=f"The dictionary at step {step}")
-            draw_dictionary(axis, dictionary, sample)
-            stamp(figure, self.label)
-            canvas = FigureCanvasAgg(figure)
-            canvas.draw()
-        self.add_image("dictionary", np.asarray(canvas.buffer_rgba()), step, dataformats="HWC")
+    def on_train_end(self, trainer: Trainer, learner: Any) -> None:
+        dictionary, step = learner.objective.dictionary, learner.progress.steps
+        for writer in _writers(trainer) if dictionary.learned() else []:
+            with style():
+                figure, (axis,) = panels(title=f"The dictionary at step {step}")
+                draw_dictionary(axis, dictionary, learner.problem.rows.sample(2000))
+                stamp(figure, learner.problem.record.label)
+                canvas = FigureCanvasAgg(figure)
+                canvas.draw()
+            writer.add_image(
+                "dictionary", np.asarray(canvas.buffer_rgba()), step, dataformats="HWC"
+            )
 
 
-def write_hyperparameters(run: Run) -> None:
-    """Write the settings with the final score, for TensorBoard's table of a sweep."""
+def _writers(trainer: Trainer) -> list[Any]:
+    loggers = trainer.loggers if trainer.is_global_zero else []
+    return [logger.experiment for logger in loggers if isinstance(logger, TensorBoardLogger)]
+
+
+def log_settings(run: Run, loggers: list[Any], finished: bool) -> None:
+    """Log the settings before training; to TensorBoard afterwards, with the score of a sweep."""
     settings = {"experiment": run.name, **dict(_flattened(run.settings))}
-    with SummaryWriter(str(run.folder), filename_suffix=".settings") as writer:
-        for summary in hparams(settings, {"score/final": None}):
-            writer._get_file_writer().add_summary(summary)  # add_hparams would open another run
-        writer.add_scalar("score/final", run.summary["score"])
+    for logger in loggers:
+        if finished and isinstance(logger, TensorBoardLogger):
+            logger.log_hyperparams(settings, {"score/final": run.summary["score"]})
+            logger.finalize("success")
+        elif not (finished or isinstance(logger, TensorBoardLogger)):
+            logger.log_hyperparams(settings)
 
 
 def _flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -1,7 +1,5 @@
 """The figures of found equations: their fit, their simulation and their loss landscape."""
 
-from __future__ import annotations
-
 import contextlib
 import copy
 
@@ -9,14 +7,14 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from koopdict.data.regression import Regression
 from koopdict.dictionaries import Terms
+from koopdict.equations.model import Equations
+from koopdict.equations.projection import Projection
+from koopdict.equations.regression import Regression
+from koopdict.equations.simulation import simulate_ode, simulate_pde
 from koopdict.errors import InputError
-from koopdict.models.equations import Equations
-from koopdict.models.simulation import simulate_ode, simulate_pde
 from koopdict.report.figures import Figures, panels
 from koopdict.report.run import Run
-from koopdict.solvers.projection import Projection
 
 _MOST_PANELS = 6
 _MOST_POINTS = 3000

@@ -1,7 +1,5 @@
 """The look of every figure, the training curves, and saving."""
 
-from __future__ import annotations
-
 import textwrap
 from contextlib import AbstractContextManager
 from pathlib import Path

@@ -1,15 +1,13 @@
 """The figures of a Koopman model, and the checks at other lags that they show."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from koopdict.data.pairs import Pairs
-from koopdict.models import states
-from koopdict.models.evidence import Probe
+from koopdict.koopman import states
+from koopdict.koopman.evidence import Subsample
+from koopdict.koopman.pairs import Pairs
 from koopdict.report.dictionary import draw_dictionary
 from koopdict.report.figures import Figures, panels
 from koopdict.report.run import Run
@@ -21,12 +19,15 @@ def draw(run: Run) -> Figures:
     """Draw all that applies to this model and its data."""
     estimator, series, summary = run.estimator, run.record, run.summary
     pairs = Pairs.of(series, estimator.lag, estimator.stride)
-    probe = Probe.of(estimator.model_, pairs, 6000)
-    figures = {"eigenvalues": _eigenvalues(summary), "eigenfunctions": _eigenfunctions(run, probe)}
+    subsample = Subsample.of(estimator.model_, pairs, 6000)
+    figures = {
+        "eigenvalues": _eigenvalues(summary),
+        "eigenfunctions": _eigenfunctions(run, subsample),
+    }
     if summary["states"]:
-        labels = states.memberships(estimator.model_, probe.states[0]).argmax(1)
-        molecular = _molecular_states(run, pairs, probe, labels) if series.molecule else {}
-        figures |= {"states": _states(run, probe, labels), **molecular}
+        labels = states.memberships(estimator.model_, subsample.states[0]).argmax(1)
+        molecular = _molecular_states(run, pairs, subsample, labels) if series.molecule else {}
+        figures |= {"states": _states(run, subsample, labels), **molecular}
     if "relevance" in summary["dictionary"]:
         figures["relevance"] = _relevance(summary["dictionary"]["relevance"])
     if "implied_timescales" in summary:
@@ -61,37 +62,41 @@ def _eigenvalues(summary: dict[str, Any]) -> Figure:
     return figure
 
 
-def _scatter(axis: Any, run: Run, probe: Probe, values: np.ndarray, name: str, **look: Any) -> Any:
+def _scatter(
+    axis: Any, run: Run, subsample: Subsample, values: np.ndarray, name: str, **look: Any
+) -> Any:
     """Plot values over the one or two variables that there are, or else over the samples."""
-    x, names = probe.states[0], run.summary["variables"]
+    x, names = subsample.states[0], run.summary["variables"]
     if len(names) == 2:
         axis.set(xlabel=names[0], ylabel=names[1])
         return axis.scatter(*x.T, s=5, linewidths=0, **look)
     axis.set(xlabel=names[0] if len(names) == 1 else "pair", ylabel=name)
-    return axis.scatter(x if len(names) == 1 else probe.numbers, values, s=4, linewidths=0, **look)
+    return axis.scatter(
+        x if len(names) == 1 else subsample.numbers, values, s=4, linewidths=0, **look
+    )
 
 
-def _eigenfunctions(run: Run, probe: Probe) -> Figure:
+def _eigenfunctions(run: Run, subsample: Subsample) -> Figure:
     chosen = run.estimator.model_.processes[:3]
     figure, axes = panels(len(chosen), "The slowest eigenfunctions")
     for axis, j in zip(axes, chosen):
-        values, eigenvalue = probe.functions[:, j].real, run.estimator.eigenvalues_[j]
+        values, eigenvalue = subsample.functions[:, j].real, run.estimator.eigenvalues_[j]
         if len(run.summary["variables"]) == 2:
             limit = np.quantile(np.abs(values), 0.995)
             look = {"c": values, "cmap": "coolwarm", "vmin": -limit, "vmax": limit}
-            figure.colorbar(_scatter(axis, run, probe, values, "", **look))
+            figure.colorbar(_scatter(axis, run, subsample, values, "", **look))
         else:
-            _scatter(axis, run, probe, values, f"{'Re ' * bool(eigenvalue.imag)}φ{j + 1}")
+            _scatter(axis, run, subsample, values, f"{'Re ' * bool(eigenvalue.imag)}φ{j + 1}")
         number = f"{eigenvalue if eigenvalue.imag else eigenvalue.real:.3f}"
         axis.set(title=f"λ{j + 1} = {number}{' (doubtful)' * run.summary['doubtful'][j]}")
     return figure
 
 
-def _states(run: Run, probe: Probe, labels: np.ndarray) -> Figure:
+def _states(run: Run, subsample: Subsample, labels: np.ndarray) -> Figure:
     figure, (where, histogram) = panels(2, "Metastable states")
     j = run.estimator.model_.processes[0]
-    values = probe.functions[:, j].real
-    _scatter(where, run, probe, values, f"φ{j + 1}", c=[f"C{label}" for label in labels])
+    values = subsample.functions[:, j].real
+    _scatter(where, run, subsample, values, f"φ{j + 1}", c=[f"C{label}" for label in labels])
     for label, state in enumerate(run.summary["states"]):
         name = f"{state['name']}: {state['population']:.1%}"
         edges = np.linspace(values.min(), values.max(), 60)
@@ -101,23 +106,23 @@ def _states(run: Run, probe: Probe, labels: np.ndarray) -> Figure:
     return figure
 
 
-def _molecular_states(run: Run, pairs: Pairs, probe: Probe, labels: np.ndarray) -> Figures:
+def _molecular_states(run: Run, pairs: Pairs, subsample: Subsample, labels: np.ndarray) -> Figures:
     """Draw and write each state's structures, and give the states their names."""
-    from koopdict.report.molecules import state_figures, state_names
+    from koopdict.report.molecules import state_figures
 
-    trajectory, place = pairs.locate(probe.numbers)
+    trajectory, place = pairs.locate(subsample.numbers)
     frames = np.column_stack([trajectory, place * run.estimator.stride])
-    slow = probe.functions[:, : len(run.summary["states"])].real
+    slow = subsample.functions[:, : len(run.summary["states"])].real
     members = []
     for label in range(len(run.summary["states"])):
         inside = np.flatnonzero(labels == label)
         inside = inside[:: len(inside) // 2000 + 1]
         offsets = slow[inside] - (np.median(slow[inside], axis=0) if len(inside) else 0)
         members.append(frames[inside[np.square(offsets).sum(1).argsort()]])
-    for state, name in zip(run.summary["states"], state_names(run.record, members)):
+    names, figures = state_figures(run.record, members, run.folder / "figures")
+    for state, name in zip(run.summary["states"], names):
         state["name"] = name
-    (run.folder / "figures").mkdir(exist_ok=True)
-    return state_figures(run.record, members, run.folder / "figures")
+    return figures
 
 
 def _relevance(relevance: dict[str, float]) -> Figure:

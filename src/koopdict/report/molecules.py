@@ -7,11 +7,13 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from koopdict.data.molecular_features import Contacts
-from koopdict.data.molecular_files import read_topology, write_pdb
+from koopdict.data.molecules.bonds import anchor_atom, is_atomistic
+from koopdict.data.molecules.features import Contacts
+from koopdict.data.molecules.files import read_topology, write_pdb
+from koopdict.data.molecules.reader import load_frames
+from koopdict.data.molecules.residues import find_chains, name_residues, select_atoms
 from koopdict.data.records import Series
-from koopdict.data.residues import find_chains, name_residues, select_atoms
-from koopdict.data.skeleton import anchor_atom, is_atomistic
+from koopdict.report.figures import Figures
 
 STRUCTURES = 10
 ATOM_CUTOFF, BEAD_CUTOFF = 0.45, 0.7  # nm; residues nearer than this are in contact
@@ -19,13 +21,10 @@ FOLDED_CONTACTS = 3  # a folded state has at least so many more contacts, and ha
 MAX_TICKS = 20
 
 
-def state_names(series: Series, members: list[np.ndarray]) -> list[str]:
-    """Numbers, or "folded" and "unfolded" for two states that differ clearly in contacts."""
-    return _names(_contact_maps(series, members)[0])
-
-
-def state_figures(series: Series, members: list[np.ndarray], folder: Path) -> dict[str, Figure]:
-    """Each state's structures and contact map by file stem. Writes `<state>.pdb` to `folder`.
+def state_figures(
+    series: Series, members: list[np.ndarray], folder: Path
+) -> tuple[list[str], Figures]:
+    """Name the states, and draw their structures and contact maps. Writes `folder/<state>.pdb`.
 
     `members[k]` is (count, 2): trajectory and frame indices in state k, the most typical first.
     """
@@ -33,7 +32,7 @@ def state_figures(series: Series, members: list[np.ndarray], folder: Path) -> di
     maps, residue_names, cutoff = _contact_maps(series, members)
     # Spread over the more typical half, since the very first are extremes or near-duplicates.
     shown = [state[:: max(1, len(state) // (2 * STRUCTURES))][:STRUCTURES] for state in members]
-    loaded = series.molecule.load(np.concatenate(shown))
+    loaded = load_frames(series.molecule, np.concatenate(shown))
     states = np.repeat(np.arange(len(shown)), [len(state) for state in shown])
     bundles = {k: _superpose(loaded[states == k]) for k in np.unique(states)}
     reach = np.max([np.abs(bundle.xyz).max(axis=(0, 1)) for bundle in bundles.values()], axis=0)
@@ -46,7 +45,7 @@ def state_figures(series: Series, members: list[np.ndarray], folder: Path) -> di
         figures[f"{stem}_structures"] = _draw_structures(bundle, reach, title)
         if np.isfinite(maps[k]).any():
             figures[f"{stem}_contacts"] = _draw_contacts(maps[k], residue_names, cutoff, title)
-    return figures
+    return names, figures
 
 
 def _contact_maps(series: Series, members: list[np.ndarray]) -> tuple[np.ndarray, list[str], float]:
@@ -62,8 +61,8 @@ def _contact_maps(series: Series, members: list[np.ndarray]) -> tuple[np.ndarray
         if series.names == contacts.names:
             distances = np.array([series.trajectories[run][frame] for run, frame in frames])
         else:
-            loaded = series.molecule.load(frames)
-            kept = np.flatnonzero(np.isin(np.sort(np.hstack(contacts.skeleton.chains)), atoms))
+            loaded = load_frames(series.molecule, frames)
+            kept = np.flatnonzero(np.isin(np.sort(np.hstack(contacts.bond_tree.chains)), atoms))
             distances = Contacts(loaded.topology, kept.tolist())(loaded)
         i, j = contacts.pairs.T
         by_state = np.split(distances < cutoff, np.cumsum([len(state) for state in members[:-1]]))
@@ -74,6 +73,7 @@ def _contact_maps(series: Series, members: list[np.ndarray]) -> tuple[np.ndarray
 
 
 def _names(maps: np.ndarray) -> list[str]:
+    """Numbers, or "folded" and "unfolded" for two states that differ clearly in contacts."""
     counts = np.nansum(maps, axis=(1, 2)) / 2
     if len(maps) == 2 and np.isfinite(maps).any(axis=(1, 2)).all():
         fewer, more = sorted(counts)

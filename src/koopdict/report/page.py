@@ -1,7 +1,5 @@
 """report.html: one file that needs no network."""
 
-from __future__ import annotations
-
 import base64
 import platform
 from importlib import metadata, resources

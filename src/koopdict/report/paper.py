@@ -1,7 +1,5 @@
 """The panels of the paper's figures that belong to one experiment each."""
 
-from __future__ import annotations
-
 import contextlib
 import copy
 from dataclasses import replace
@@ -11,12 +9,12 @@ import torch
 from sklearn.base import clone
 
 from koopdict.dictionaries import Terms
+from koopdict.equations.simulation import simulate_ode
 from koopdict.errors import InputError
-from koopdict.models.simulation import simulate_ode
 from koopdict.report.figures import Figures, panels
 from koopdict.report.run import Run
-from koopdict.solvers.solver import Solver
 from koopdict.systems.diffusions import hermite_function, triple_well_potential
+from koopdict.training.solver import Solver
 
 _RACE_STEPS = 800
 

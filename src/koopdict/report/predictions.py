@@ -1,7 +1,5 @@
 """A saved model's predictions for new data, as one table."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -9,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from koopdict.data.jet import SPACE_NAMES
+from koopdict.data.containers import numbered
 from koopdict.data.records import Fields, Series
 from koopdict.dictionaries.spelling import respell
+from koopdict.equations.variables import SPACE_NAMES
 from koopdict.errors import InputError
 from koopdict.estimators import EDMD, PDEFind, SINDy
-from koopdict.estimators.inputs import numbered
 from koopdict.report.tables import write_csv
 
 Columns = dict[str, np.ndarray]

@@ -1,7 +1,5 @@
 """A run of the command, as its reports see it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any

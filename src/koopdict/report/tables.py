@@ -1,7 +1,5 @@
 """Tables written as CSV, among them the one that ends a sweep."""
 
-from __future__ import annotations
-
 import csv
 import json
 import math

@@ -1,7 +1,5 @@
 """The short summary that ends a run."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 

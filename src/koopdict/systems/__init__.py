@@ -1,1 +1,1 @@
-"""Benchmark simulators, each with its known answer."""
+"""Systems with known `answers`: `diffusions`, `hairpin`, `chignolin`, `odes`, `heat`, `nist`."""

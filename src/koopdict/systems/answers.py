@@ -1,7 +1,5 @@
 """Comparing found equations with known ones."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Mapping

@@ -8,8 +8,8 @@ import mdtraj as md
 import numpy as np
 
 from koopdict.data.cache import cached_folder
-from koopdict.data.molecular_files import quiet_mdtraj, write_pdb
 from koopdict.data.molecules import read_molecule
+from koopdict.data.molecules.files import quiet_mdtraj, write_pdb
 from koopdict.data.records import Series
 from koopdict.errors import InputError
 from koopdict.systems import hairpin

@@ -1,9 +1,8 @@
 """Overdamped Langevin dynamics dX = −∇V dt + √(2/β) dW: Ornstein–Uhlenbeck and the triple well."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import eval_hermitenorm
@@ -17,28 +16,37 @@ _WELLS = ((3, 0, 1 / 3), (-3, 0, 5 / 3), (-5, 1, 0), (-5, -1, 0))  # height and 
 _WALKERS_AT_ONCE = 10_000  # they stay in the cache
 
 
-def _pairs(
-    force: Callable[[np.ndarray], np.ndarray],
-    dimension: int,
+def euler_maruyama(
+    drift: Callable[[np.ndarray], np.ndarray],
+    noise: Callable[[np.ndarray, float], Any],
+    box: Sequence[Sequence[float]],
     samples: int,
-    beta: float,
     lag_time: float,
     step: float,
     seed: int,
 ) -> Series:
-    """Follow uniform starts on [−2, 2]ᵈ by Euler–Maruyama. `force` acts on (d, walkers)."""
-    if not (min(samples, beta, step) > 0 and step <= lag_time and seed >= 0):
-        raise InputError("samples, beta and step must be > 0, step ≤ lag_time, and seed ≥ 0.")
+    """Pair uniform starts in a (d, 2) box with their ends. Both functions act on (d, walkers).
+
+    `noise` also takes the step h, and gives the deviation σ √h of its increment.
+    """
+    if not (min(samples, step) > 0 and step <= lag_time and seed >= 0):
+        raise InputError("samples and step must be > 0, step ≤ lag_time, and seed ≥ 0.")
     rng = np.random.default_rng(seed)
-    start = rng.uniform(-2, 2, (dimension, samples))
+    start = np.array([rng.uniform(low, high, samples) for low, high in box])
     end, steps = start.copy(), round(lag_time / step)
     step = lag_time / steps
     for first in range(0, samples, _WALKERS_AT_ONCE):
         x = end[:, first : first + _WALKERS_AT_ONCE]
         for _ in range(steps):
-            x += step * force(x) + math.sqrt(2 * step / beta) * rng.standard_normal(x.shape)
-    names = [f"x{axis + 1}" for axis in range(dimension)]
+            x += step * drift(x) + noise(x, step) * rng.standard_normal(x.shape)
+    names = [f"x{axis + 1}" for axis in range(len(box))]
     return Series(trajectories=[start.T], targets=[end.T], names=names, dt=lag_time)
+
+
+def _thermal(beta: float) -> Callable[[np.ndarray, float], float]:
+    if not beta > 0:
+        raise InputError(f"beta must be > 0, not {beta}.")
+    return lambda _, step: math.sqrt(2 * step / beta)
 
 
 def ornstein_uhlenbeck(
@@ -50,7 +58,9 @@ def ornstein_uhlenbeck(
     seed: int = 0,
 ) -> Series:
     """Simulate pairs for V = αx²/2. The eigenvalues are exp(−α k lag_time), for k = 0, 1, ..."""
-    return _pairs(lambda x: -alpha * x, 1, samples, beta, lag_time, step, seed)
+    return euler_maruyama(
+        lambda x: -alpha * x, _thermal(beta), [(-2, 2)], samples, lag_time, step, seed
+    )
 
 
 def hermite_function(k: int, x: np.ndarray, alpha: float = 1.0, beta: float = 4.0) -> np.ndarray:
@@ -66,7 +76,9 @@ def triple_well(
     seed: int = 0,
 ) -> Series:
     """Simulate pairs in two deep wells at (±1, 0) and a shallow one near (0, 1.5)."""
-    return _pairs(triple_well_force, 2, samples, beta, lag_time, step, seed)
+    return euler_maruyama(
+        triple_well_force, _thermal(beta), [(-2, 2)] * 2, samples, lag_time, step, seed
+    )
 
 
 def triple_well_potential(x: np.ndarray) -> np.ndarray:

@@ -1,17 +1,11 @@
 """The heat equation u_t = (κ₀ exp(χu) u_x)_x on [1, 3], with its ends held at 2 and 1."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.integrate import solve_ivp
 
 from koopdict.data.records import Fields
 from koopdict.errors import InputError
 
-TERMS = [
-    *("1", "u", "u_x", "u*u_x", "u^2*u_x", "u*u_xx", "u^2*u_xx"),
-    *("exp(chi*u)*u_x^2", "exp(chi*u)*u_xx"),
-]
 COEFFICIENTS = {"u": {"exp(chi*u)*u_x^2": -0.1, "exp(chi*u)*u_xx": 0.1}}
 PARAMETERS = {"chi": -1.0}
 _REFINEMENT = 8  # the solver's grid is this much finer than the data's

@@ -1,7 +1,5 @@
 """NIST's nonlinear regression problems as terms, and their certified results."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """ODEs with known equations, each with a library that holds at least five wrong terms."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,1 +1,6 @@
-"""The LightningModule, its objectives and callbacks."""
+"""The one training loop.
+
+An `estimator` poses an `objective`, and its `solver` supplies two `optimizers`. The `datamodule`
+feeds the `module`, which keeps its `progress`. `trainer` runs them, with a `runtime` and
+`callbacks`.
+"""

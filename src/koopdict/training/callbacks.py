@@ -1,6 +1,4 @@
-"""What happens around the steps: Ctrl-C, checkpoints, the progress bar and TensorBoard."""
-
-from __future__ import annotations
+"""What happens around the steps: Ctrl-C, checkpoints and the progress bar."""
 
 import multiprocessing
 import os
@@ -12,9 +10,11 @@ from pathlib import Path
 from typing import Any, cast
 
 from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from rich import progress as bars
 from rich.console import Console
-from torch import Tensor
+
+from koopdict.errors import InputError
 
 
 class Interrupt(Callback):
@@ -50,20 +50,19 @@ class Interrupt(Callback):
             trainer.should_stop = learner.interrupted = True
 
 
-class Checkpoints(Callback):
+class LastCheckpoint(ModelCheckpoint):
     """Keeps `last.ckpt` up to date: at intervals, and after the last step however it came."""
 
-    def __init__(self, folder: Path, every: int) -> None:
-        self.path, self.every = folder / "last.ckpt", every
+    def __init__(self, dirpath: str | Path, every: int) -> None:
+        if not isinstance(every, int) or every < 1:
+            raise InputError("trainer.checkpoint_every must be a whole number of steps ≥ 1.")
+        super().__init__(dirpath, "last", every_n_epochs=every, enable_version_counter=False)
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
-        steps = learner.progress.steps
-        due = trainer.should_stop or steps % self.every == 0
+        # ModelCheckpoint alone would miss an early end, and would save a NaN over a good file.
+        due = trainer.should_stop or learner.progress.steps % self.every_n_epochs == 0
         if due and learner.progress.status != "not finite":
-            partial = self.path.with_suffix(".partial")
-            trainer.save_checkpoint(partial, weights_only=False)
-            if trainer.is_global_zero:  # a kill during the write must not cost the previous one
-                partial.replace(self.path)
+            self._save_checkpoint(trainer, self.format_checkpoint_name({}))
 
 
 class ProgressBar(Callback):
@@ -92,28 +91,3 @@ class ProgressBar(Callback):
 
     def on_exception(self, trainer: Trainer, *_: Any) -> None:
         self.on_train_end(trainer)
-
-
-class Board(Callback):
-    """Writes the run's history to TensorBoard, with pictures of the dictionary as it moves."""
-
-    def __init__(self, folder: Path, sample: Tensor, label: str | None) -> None:
-        self.folder, self.sample, self.label = folder, sample, label
-
-    def on_train_start(self, trainer: Trainer, learner: Any) -> None:
-        from koopdict.report.board import Panels
-
-        self.panels = Panels(self.folder, self.label) if trainer.is_global_zero else None
-
-    def on_train_batch_start(self, trainer: Trainer, learner: Any, *_: Any) -> None:
-        if self.panels and learner.progress.steps in (0, 10, 30, 100, 300, 1000, 3000):
-            self.panels.picture(learner.objective.dictionary, self.sample, learner.progress.steps)
-
-    def on_train_batch_end(self, trainer: Trainer, learner: Any, *_: Any) -> None:
-        if self.panels:
-            self.panels.scalars(learner.progress.history, learner.progress.steps - 1)
-
-    def on_train_end(self, trainer: Trainer, learner: Any) -> None:
-        if self.panels:
-            self.panels.picture(learner.objective.dictionary, self.sample, learner.progress.steps)
-            self.panels.close()

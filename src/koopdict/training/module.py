@@ -1,7 +1,7 @@
 """The one LightningModule: two optimizers, for A and for w, stepped in turn."""
 
-from __future__ import annotations
-
+import hashlib
+import inspect
 import math
 from typing import Any
 
@@ -9,38 +9,80 @@ import lightning
 import torch
 from torch import nn
 
-from koopdict.data.module import Batches, Step
 from koopdict.errors import InputError
 from koopdict.numerics.least_squares import Quadratic
-from koopdict.solvers.optimizers import LevenbergMarquardt
-from koopdict.training.objectives import Objective, Residual
+from koopdict.training.datamodule import RecordDataModule, Step
+from koopdict.training.estimator import Estimator
+from koopdict.training.objective import Problem
+from koopdict.training.optimizers import LevenbergMarquardt
 from koopdict.training.progress import Progress
+
+# The arguments of version 1. Later ones enter a fingerprint only where they are set, so that the
+# checkpoints of earlier releases still match.
+_FIRST_ARGUMENTS = set(
+    "batch_size criterion derivative dictionary dt inputs lag max_steps n_components n_states "  # noqa: SIM905
+    "reversible search seed solver sparse stride targets validation_fraction variables".split()
+)
 
 
 class Learner(lightning.LightningModule):
-    """Fits targets ≈ features(w) · A, for any objective and solver."""
+    """Fits targets ≈ features(w) · A, for the problem that an estimator poses."""
 
-    def __init__(self, objective: Objective, max_steps: int, fingerprint: str) -> None:
+    public = False  # whether unknown callbacks may read the metrics, which take 1 ms to offer
+
+    def __init__(self, template: Estimator, problem: Problem | None = None) -> None:
         super().__init__()
-        self.automatic_optimization = False
-        self.objective, self.solver = objective, objective.solver
-        self.max_steps, self.fingerprint, self.interrupted = max_steps, fingerprint, False
-        self.iterate = nn.Parameter(torch.zeros(objective.shape, dtype=torch.float64))
-        self.progress = Progress()
+        self.automatic_optimization, self.interrupted = False, False
+        self.template, self.progress = template, Progress()
+        if problem is not None:
+            self._adopt(problem)
+
+    def attach(self, data: RecordDataModule) -> Problem:
+        """Give the problem to train on these data."""
+        return self.problem
+
+    def _adopt(self, problem: Problem) -> None:
+        self.problem, self.objective, self.solver = (
+            problem,
+            problem.objective,
+            self.template._solver,
+        )
+        self.max_steps, self.progress = self.template._steps, Progress()
+        self.batch_size = self.solver.batch_size(self.template.batch_size, self.objective.shape[1])
+        self.iterate = nn.Parameter(torch.zeros(self.objective.shape, dtype=torch.float64))
+        self.fingerprint = self._fingerprint(self._arguments())
         # In steps: how often to look at held-out data, and how long to wait for a gain in the
         # loss and in the held-out score.
         self.interval, self.patience, self.held_out_patience = (
             (1, 3, 20) if self.solver.exact else (10, 30, 150)
         )
 
+    def _arguments(self) -> str:
+        defaults = inspect.signature(type(self.template)).parameters
+        given = self.template.get_params(deep=False) | {"max_steps": None}
+        told = {
+            k: v
+            for k, v in given.items()
+            if k in _FIRST_ARGUMENTS or repr(v) != repr(defaults[k].default)
+        }
+        return repr(told | {"pairs": len(self._training_rows)})
+
+    def _fingerprint(self, arguments: str) -> str:
+        data = self._training_rows.signature().astype("float32").tobytes()
+        return hashlib.sha256(arguments.encode() + data).hexdigest()
+
+    @property
+    def _training_rows(self) -> Any:
+        return self.problem.rows.split(self.problem.held_out_share)[0]
+
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         objective = self.objective
         return self.solver.optimizers(self.iterate, objective.dictionary, objective.is_residual)
 
-    def training_step(self, batches: Batches) -> None:
+    def training_step(self, data: RecordDataModule) -> None:
         if self._has_work:  # a checkpoint may be of a finished run
-            self._step(batches.step(self.progress.steps))
-        self.trainer.should_stop = not self._has_work
+            self._step(data.step(self.progress.steps))
+        self.trainer.should_stop |= not self._has_work
 
     @property
     def _has_work(self) -> bool:
@@ -58,7 +100,8 @@ class Learner(lightning.LightningModule):
             progress.revived, progress.lowest_loss = progress.revived + revived, math.inf
             for_w[0].optimizer.state.clear()  # its memory is of other functions
         problem = objective.quadratic(data.batch)
-        for_a.step(lambda: self._coefficient_closure(problem))
+        # Lightning counts a global step for each optimizer that it sees stepping.
+        (for_a.optimizer if for_w else for_a).step(lambda: self._coefficient_closure(problem))
         if not math.isfinite(objective.loss(data.batch, self.iterate.detach())):
             progress.status = "not finite"
             return
@@ -70,6 +113,7 @@ class Learner(lightning.LightningModule):
             progress.slow_down(self.solver.exact)
             for group in (group for each in (for_a, *for_w) for group in each.param_groups):
                 group["lr"] = group.get("lr", 0) / 2
+        self._publish(data)
         if for_w and progress.status == "running":
             linearise = isinstance(for_w[0].optimizer, LevenbergMarquardt)
             for_w[0].step(lambda: self._dictionary_closure(data.batch, linearise))
@@ -85,7 +129,6 @@ class Learner(lightning.LightningModule):
     def _dictionary_closure(self, batch: Any, linearise: bool) -> Any:
         objective, iterate = self.objective, self.iterate.detach()
         if linearise:
-            assert isinstance(objective, Residual)
             return objective.linearise(batch)
         with torch.enable_grad():
             loss, gradients = objective.loss(batch, iterate), objective.gradient(batch, iterate)
@@ -111,8 +154,31 @@ class Learner(lightning.LightningModule):
             self.progress.record({"score/held_out": score})
             self.progress.offer(score, self.objective.dictionary, self.held_out_patience)
 
+    def _publish(self, data: Step) -> None:
+        """Log what this step recorded. A metric that a callback watches is fresh at every step."""
+        objective, iterate, step = self.objective, self.iterate.detach(), self.progress.steps
+        values = {
+            name: curve[-1][1]
+            for name, curve in self.progress.history.items()
+            if curve[-1][0] == step
+        }
+        measures = {
+            "loss/coefficients": lambda: objective.quadratic(data.training).loss(iterate).item(),
+            "loss/dictionary": lambda: objective.loss(data.training, iterate),
+        }
+        if data.held_out is not None:
+            measures["score/held_out"] = lambda: objective.score(data.training, data.held_out)
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        watched = {getattr(callback, "monitor", None) for callback in callbacks} & set(measures)
+        values |= {name: measures[name]() for name in watched - set(values)}
+        for logger in self.loggers if values else ():  # one call costs less than one for each
+            logger.log_metrics(values, step)
+        for name in measures.keys() & values if watched or self.public else ():
+            value = torch.tensor(values[name], dtype=torch.float64)
+            self.log(name, value, prog_bar=True, logger=False, batch_size=1)
+
     def on_train_end(self) -> None:
-        """Measure the last iterate on all the training data, then go back to the best w."""
+        """Measure the last iterate on all the training data."""
         progress, learned = self.progress, self.objective.dictionary.learned()
         if progress.status == "not finite":
             return
@@ -123,9 +189,9 @@ class Learner(lightning.LightningModule):
         if progress.status == "running":
             if learned:
                 self._validate(data)
-            progress.status = "interrupted" if self.interrupted else "step limit"
-        if progress.best_state is not None:
-            self.objective.dictionary.load_state_dict(progress.best_state)
+            asked = self.trainer.should_stop and self._has_work  # by a callback
+            progress.status = "early stop" if asked else "step limit"
+            progress.status = "interrupted" if self.interrupted else progress.status
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"fingerprint": self.fingerprint, "progress": vars(self.progress)}

@@ -1,7 +1,5 @@
 """The record of a training run, and its rules for slowing down and stopping."""
 
-from __future__ import annotations
-
 import copy
 import math
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Runs the LightningModule in a Trainer: quietly, and on as many processes as asked."""
 
-from __future__ import annotations
-
 import logging
 import multiprocessing
 import os
@@ -14,61 +12,55 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from koopdict.data.module import Batches
 from koopdict.errors import InputError
-from koopdict.models.archive import read_archive
-from koopdict.training.callbacks import Board, Checkpoints, Interrupt, ProgressBar
+from koopdict.storage.checkpoints import ArchiveIO
+from koopdict.training.callbacks import Interrupt
+from koopdict.training.datamodule import RecordDataModule
+from koopdict.training.estimator import Estimator
 from koopdict.training.module import Learner
+from koopdict.training.objective import Problem
 from koopdict.training.progress import Progress
 from koopdict.training.runtime import Runtime
 
 _LOGGERS = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+_DEFAULTS: dict[str, Any] = {
+    "max_epochs": -1,  # the learner stops itself
+    "logger": False,
+    "callbacks": [],
+    "plugins": [],
+    "default_root_dir": os.devnull,  # a Slurm job would resume from any hpc_ckpt file found there
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
 
 
-def train(learner: Learner, batches: Batches, runtime: Runtime) -> Progress:
-    """Train in place, and give the record of it."""
-    interrupt = Interrupt(runtime.distributed)
-    callbacks: list[Callback] = [_Quiet(), interrupt]
-    if runtime.folder:
-        sample = batches.sources[0].sample(2000)
-        callbacks.append(Checkpoints(runtime.folder / "checkpoints", runtime.checkpoint_every))
-        callbacks.append(Board(runtime.folder, sample, runtime.label))
-        callbacks.append(ProgressBar())
-    if runtime.ckpt_path:
-        learner.on_load_checkpoint(read_archive(runtime.ckpt_path, "checkpoint"))
+def train(estimator: Estimator, problem: Problem, runtime: Runtime) -> Progress:
+    """Train the problem's dictionary in place, and give the record of it."""
+    learner, data = Learner(estimator, problem), RecordDataModule(problem.record)
+    interrupt, archives = Interrupt(runtime.distributed), ArchiveIO(runtime.ckpt_path)
+    for checkpoint in archives.opened.values():
+        learner.on_load_checkpoint(checkpoint)
     with _silence(), interrupt.listening():
         try:
-            trainer = Trainer(
-                **_hardware(runtime),
-                max_epochs=-1,  # the learner stops itself
-                callbacks=callbacks,
-                logger=False,
-                enable_checkpointing=False,
-                enable_progress_bar=False,
-                enable_model_summary=False,
-                use_distributed_sampler=False,
-            )
+            options = _DEFAULTS | _hardware(runtime)
+            options["callbacks"] = [_Quiet(), interrupt, *options["callbacks"]]
+            options["plugins"] = [archives, *options["plugins"]]
+            saving = any(isinstance(each, Checkpoint) for each in options["callbacks"])
+            trainer = Trainer(**options, enable_checkpointing=saving)
         except (MisconfigurationException, TypeError, ValueError) as error:
             raise InputError(f"The trainer's settings cannot be used: {error}") from None
         try:
-            trainer.fit(learner, datamodule=batches, ckpt_path=runtime.ckpt_path, weights_only=True)
+            trainer.fit(learner, datamodule=data, ckpt_path=runtime.ckpt_path)
         except SIGTERMException:  # it would exit with 0, as if all had gone well
             raise SystemExit(128 + signal.SIGTERM) from None
         except SystemExit:  # Lightning's answer to a second Ctrl-C
             raise KeyboardInterrupt from None
-    learner.cpu()
-    progress = learner.progress
-    if progress.status == "not finite":
-        raise InputError(
-            f"The loss became NaN or infinite at step {progress.steps}: a function of the "
-            "dictionary overflowed, or left its domain. Give the parameters bounds, rescale the "
-            "data, or lower the solver's lr."
-        )
-    return progress
+    return learner.cpu().progress
 
 
 def _hardware(runtime: Runtime) -> dict[str, Any]:

@@ -1,0 +1,149 @@
+"""From what Python users pass (arrays, tensors, DataFrames, lists of them) to checked arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from koopdict.data.arrays import real
+from koopdict.data.labels import identifiers
+from koopdict.data.records import Series
+from koopdict.errors import InputError
+
+_ROWS_AT_ONCE = 2**18
+
+
+def is_many(data: Any, dimensions: int = 2) -> bool:
+    """Tell several arrays of so many dimensions from one."""
+    if not isinstance(data, list | tuple):
+        return getattr(data, "ndim", 0) > dimensions
+    return bool(data) and (getattr(data[0], "ndim", 0) > 0 or np.ndim(data[0]) >= dimensions)
+
+
+def as_array(data: Any, what: str) -> np.ndarray:
+    """Give finite real numbers. A memory-mapped array stays on disk."""
+    array: Any = data.detach().cpu() if isinstance(data, torch.Tensor) else data
+    try:
+        masked = np.ma.is_masked(array)
+        array = array.astype(float).filled(np.nan) if masked else np.asarray(array)
+        if array.dtype.kind in "mM":
+            raise TypeError("convert dates to elapsed time, as (t - t[0]) / np.timedelta64(1, 's')")
+        array = np.atleast_1d(array if array.dtype.kind in "fiuc" else array.astype(float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be a regular array of real numbers: {error}.") from None
+    if not array.size:
+        raise InputError(f"{what} is empty. Give samples as rows.")
+    array = real(array, what)
+    for start in range(0, len(array), _ROWS_AT_ONCE):
+        if not (finite := np.isfinite(array[start : start + _ROWS_AT_ONCE])).all():
+            raise InputError(
+                f"{what} has a missing or infinite value in row "
+                f"{start + np.argwhere(~finite)[0, 0]} (from 0). Fill it in, or split the "
+                "trajectory there."
+            )
+    return array
+
+
+def as_tables(
+    data: Any, what: str, expected: Sequence[str] | None = None
+) -> tuple[list[np.ndarray], list[str] | None]:
+    """Give (samples, columns) arrays, and the columns' names if the data have any.
+
+    With `expected` names, columns are picked by name where possible, and else counted.
+    """
+    if expected and hasattr(data, "to_frame") and set(expected) <= set(data.index[:1000]):
+        data = data.to_frame().T  # one labelled sample
+    parts = list(data) if is_many(data) else [data]
+    names = _names(parts[0])
+    if expected is not None and names and set(expected) <= set(names):
+        names = list(expected)
+    elif expected is not None and names and set(expected) & set(names):
+        raise InputError(
+            f"{what} needs the columns {', '.join(expected)}; it has {', '.join(names)}."
+        )
+    tables: list[np.ndarray] = []
+    for number, part in enumerate(parts):
+        label = f"{what}[{number}]" if len(parts) > 1 else what
+        if names and (own := _names(part)) and hasattr(part, "columns"):
+            if not set(names) <= set(own):
+                raise InputError(f"{label} lacks some of the columns {', '.join(names)}.")
+            part = part.iloc[:, [own.index(name) for name in names]]
+        table = as_array(part, label)
+        if table.ndim == 1:  # one column, unless it can only be one sample
+            table = table[None] if expected and 1 < len(expected) == len(table) else table[:, None]
+        width = len(expected) if expected else (tables or [table])[0].shape[1]
+        if table.shape[1:] != (width,):
+            raise InputError(
+                f"{label} needs samples as rows and {width} columns; its shape is {table.shape}."
+            )
+        tables.append(table)
+    return tables, names
+
+
+def _names(table: Any) -> list[str] | None:
+    labels = list(getattr(table, "columns", [getattr(table, "name", None)]))
+    return identifiers(labels) if all(isinstance(each, str) for each in labels) else None
+
+
+def as_series(data: Any, expected: Sequence[str] | None) -> Series:
+    """Give trajectories with names. A table's own rising column `t` or `time` is their time."""
+    tables, names = as_tables(data, "x", expected)
+    series = Series(
+        trajectories=tables, names=list(expected or names or numbered("x", tables[0].shape[1]))
+    )
+    clocks = [i for i, name in enumerate(series.names) if name.casefold() in ("t", "time")]
+    if clocks and not expected and len(series.names) > 1:
+        times = [table[:, clocks[0]].astype(float) for table in tables]
+        if all((np.diff(each) > 0).all() for each in times):
+            series.trajectories = [np.delete(table, clocks[0], axis=1) for table in tables]
+            series.times, series.time_name = times, series.names.pop(clocks[0])
+            series.notes.append(f"The column {series.time_name} was taken as the time.")
+    return series
+
+
+def looks_like_a_clock(column: np.ndarray) -> bool:
+    """Tell whether (samples,) values begin by rising in even steps."""
+    steps = np.diff(column[:1000].astype(float))
+    return len(steps) > 5 and bool(steps.min() > 0 and steps.max() < 1.001 * steps.min())
+
+
+def numbered(stem: str, count: int) -> list[str]:
+    """Name columns that have no names: x1, x2 and so on."""
+    return [f"{stem}{number + 1}" for number in range(count)]
+
+
+def as_axis(values: Any, what: str, length: int | None = None) -> np.ndarray:
+    """Give a strictly rising (length,) grid from its points, or from its step."""
+    grid = as_array(values, what).astype(float)
+    if length is not None and grid.size == 1 < length:
+        grid = grid.item() * np.arange(length)
+    if grid.size != max(grid.shape) or grid.size != (length or grid.size):
+        raise InputError(
+            f"{what} must be a step, or {length or 'a vector of'} values; its shape is "
+            f"{grid.shape}. Check that time runs along the first axis of the data."
+        )
+    if len(stalls := np.flatnonzero(np.diff(grid.ravel()) <= 0)):
+        raise InputError(
+            f"{what} must rise, but repeats or falls at row {stalls[0] + 1} (from 0). Sort the "
+            "data along it, or pass separate runs as a list."
+        )
+    return grid.ravel()
+
+
+def as_times(t: Any, runs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Give each run its times, from one grid or step for all, or a list of them."""
+    listed = isinstance(t, list | tuple) and len(t) == len(runs) > 1 and len(t) != len(runs[0])
+    separate = listed or (is_many(t, 1) and len(t) == len(runs))
+    if not separate and isinstance(t, list | tuple) and is_many(t, 1):
+        raise InputError(f"There are {len(runs)} trajectories but {len(t)} arrays in t.")
+    return [
+        as_axis(each, "t", len(run)) for each, run in zip(t if separate else [t] * len(runs), runs)
+    ]
+
+
+def check_rows(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> None:
+    """Refuse two lists of arrays whose rows do not pair up."""
+    lengths = [[len(each) for each in side] for side in (first, second)]
+    if lengths[0] != lengths[1]:
+        raise InputError(f"x and y need the same rows, but have {lengths[0]} and {lengths[1]}.")

@@ -1,0 +1,103 @@
+"""Features of a molecule's frames: distances between residues, or backbone angles."""
+
+import mdtraj as md
+import numpy as np
+
+from koopdict.data.molecules.bonds import BondTree, box_vectors
+from koopdict.data.molecules.residues import CAPS, find_chains, name_residues
+
+MIN_SEPARATION = 3  # nearer residues of a chain always touch
+
+
+class Contacts:
+    """Distances in nm between the closest heavy atoms of pairs of residues."""
+
+    periodic = False
+    description = "closest heavy-atom distances between residues, in nm"
+    advice = (
+        f"The molecule has no two residues at least {MIN_SEPARATION} apart, so it has no contacts. "
+        "Set data.features=dihedrals, or widen data.selection."
+    )
+
+    def __init__(self, topology: md.Topology, atoms: list[int]) -> None:
+        chains = find_chains(topology, atoms)
+        self.bond_tree = BondTree(topology, chains)
+        names = name_residues(chains)
+        hydrogens = (md.element.hydrogen, md.element.deuterium)
+        heavy = {i for i in atoms if topology.atom(i).element not in hydrogens}
+
+        self.residue_names: list[str] = []
+        groups, places = [], []
+        for k, chain in enumerate(chains):
+            for position, residue in enumerate(chain):
+                group = [atom.index for atom in residue.atoms if atom.index in heavy]
+                if group and residue.name not in CAPS:
+                    self.residue_names.append(names[residue.index])
+                    groups.append(group)
+                    places.append((k, position))
+        self._atoms = [atom for group in groups for atom in group]
+        self._starts = np.cumsum([0, *map(len, groups)])
+        self._chain, positions = np.array(places, int).reshape(-1, 2).T
+        far = positions - positions[:, None] >= MIN_SEPARATION
+        self.pairs = np.argwhere(np.triu(far | (self._chain != self._chain[:, None])))
+        self.names = [f"{self.residue_names[i]}_{self.residue_names[j]}" for i, j in self.pairs]
+
+    def __call__(self, frames: md.Trajectory) -> np.ndarray:
+        """(frames, pairs)"""
+        whole, box = self.bond_tree.make_whole(frames), box_vectors(frames)
+        squares, centred_on = [], None
+        # A residue's partners are all the residues from its first partner on.
+        residues, first_pairs = np.unique(self.pairs[:, 0], return_index=True)
+        for residue, partner in zip(residues, self.pairs[first_pairs, 1]):
+            if self._chain[residue] != centred_on:
+                centred_on = self._chain[residue]
+                gathered = self.bond_tree.gather(whole, box, around=centred_on)
+                xyz = gathered.transpose(1, 2, 0)[self._atoms].copy()  # frames innermost, for speed
+            others = xyz[self._starts[partner] :]
+            closest = np.full((len(others), len(frames)), np.inf, np.float32)
+            for atom in xyz[self._starts[residue] : self._starts[residue + 1]]:
+                offsets = others - atom
+                np.minimum(closest, np.einsum("akf,akf->af", offsets, offsets), out=closest)
+            bounds = self._starts[partner:-1] - self._starts[partner]
+            squares.append(np.minimum.reduceat(closest, bounds))
+        return np.sqrt(np.concatenate(squares)).T
+
+
+class Dihedrals:
+    """The backbone angles φ and ψ in radians, residue by residue."""
+
+    periodic = True
+    description = "backbone dihedral angles, in radians"
+    advice = (
+        "The molecule has no backbone dihedrals, which need the N, CA and C atoms of a residue and "
+        "a neighbour. Set data.features=contacts, or widen data.selection."
+    )
+
+    def __init__(self, topology: md.Topology, atoms: list[int]) -> None:
+        chains = find_chains(topology, atoms)
+        self.bond_tree = BondTree(topology, chains)
+        names, selected = name_residues(chains), set(atoms)
+        self.names: list[str] = []
+        self._quartets = []
+        for chain in chains:
+            backbone = [
+                next((atom.index for atom in residue.atoms_by_name(name)), None)
+                for residue in chain
+                for name in ("N", "CA", "C")
+            ]
+            padded = [None, *backbone, None]
+            for position, residue in enumerate(chain):
+                for angle, start in (("phi", 3 * position), ("psi", 3 * position + 1)):
+                    quartet = padded[start : start + 4]
+                    # An angle belongs to its residue, whose neighbour need not be selected.
+                    if None not in quartet and selected.issuperset(quartet[1:3]):
+                        self.names.append(f"{angle}_{names[residue.index]}")
+                        self._quartets.append(quartet)
+
+    def __call__(self, frames: md.Trajectory) -> np.ndarray:
+        """(frames, angles)"""
+        whole = md.Trajectory(self.bond_tree.make_whole(frames), None)
+        return md.compute_dihedrals(whole, self._quartets, periodic=False)
+
+
+FEATURES: dict[str, type[Contacts | Dihedrals]] = {"contacts": Contacts, "dihedrals": Dihedrals}

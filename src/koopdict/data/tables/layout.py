@@ -1,0 +1,168 @@
+"""Find the delimiter, the header and the first row of data in the opening lines of a table."""
+
+import csv
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+from koopdict.data.records import Record
+from koopdict.data.tables.cells import MISSING, is_date, is_number
+from koopdict.errors import InputError
+
+Lines = dict[int, str]  # by row number
+
+BLANKS = " "  # as a delimiter: any run of spaces and tabs
+UNIT = re.compile(
+    r"[(\[].*[)\]]|\w*[/°%^].*|[fpnuµμmck]?(s|m|g|V|A|N|J|W|Pa|Hz|M|mol|L)|sec|min|h|K|rad|deg"
+    r"|-+|units?|seconds|days|years"
+)
+
+
+@dataclass(kw_only=True)
+class Layout(Record):
+    labels: list[str]  # "" for a column without a name
+    first_row: int
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if delimiter == BLANKS:
+        line = line.replace("\t", " ").strip()
+    return [
+        cell.strip()
+        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    ]
+
+
+def find_delimiter(lines: Lines, decimal: str | None) -> str:
+    """The delimiter that lays bare the most values and, among equals, leaves the least text."""
+    tail = list(lines.values())[-20:]
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        values = words = 0
+        for line in tail:
+            row = [_is_value(cell) for cell in split(line, delimiter) if cell]
+            # Spaces also occur inside cells, so they yield to any other delimiter.
+            if delimiter != BLANKS or all(row) or not re.search(r"[\t;,|]", line):
+                values += sum(row)
+            words += len(row) - sum(row)
+        return values, -words
+
+    commas_are_decimal = decimal == "," and not any('"' in line for line in tail)
+    return max("\t;| " if commas_are_decimal else "\t;,| ", key=merit)
+
+
+def find_layout(
+    lines: Lines, comments: Lines, delimiter: str, header: int | None, file: str | Path
+) -> Layout:
+    """Work upwards from the data. `header` is the row of names, 0 for none, or None to find it."""
+    rows = {n: split(line, delimiter) for n, line in lines.items() if n > (header or 0)}
+    first, width = _find_data(rows, file, skip_titles=header == 0)
+    layout = Layout(labels=[""] * width, first_row=first)
+    if header is None and width > 1:
+        counting = [str(i) for i in range(width)]
+        if rows[first] == ["", *counting[:-1]]:  # pandas, writing a frame without names
+            layout.labels[1:] = [f"x{i}" for i in range(1, width)]
+            layout.first_row += 1
+            return layout
+        if rows[first] == counting and first == min(rows):
+            layout.warnings.append(
+                f"{file}: row {first} was read as data. If it numbers the columns, set "
+                f"data.header={first}."
+            )
+
+    above = [n for n in lines if n < first]
+    if header is not None:
+        candidates = [header] if header else []
+    else:  # a comment can hold the names, as numpy.savetxt writes them
+        candidates = above[-2:] or [n for n in comments if n < first][-1:]
+    texts = lines | comments
+    named = {n: names for n in candidates if (names := _names(texts.get(n, ""), delimiter, width))}
+    if candidates and candidates[-1] in named:
+        _take_names(layout, named, file, commented=not above)
+    elif header or (above and header is None):
+        problem = f"{file}: row {candidates[-1]} does not name the {width} columns below it."
+        if header or delimiter != BLANKS:
+            raise InputError(
+                f"{problem} Set data.header=<the row of names>, data.header=0 if there is none, "
+                "or data.decimal=comma if commas mark decimals."
+            )
+        layout.warnings.append(f"{problem} It was skipped, and they are called x1, x2, ….")
+    elif header is None and _has_words_over_values(rows[first], rows[max(rows)]):
+        raise InputError(
+            f"{file}, row {first} mixes words and numbers. Set data.header={first} if it names "
+            "the columns, or data.header=0 if it is a title."
+        )
+    return layout
+
+
+def _take_names(
+    layout: Layout, named: dict[int, list[str]], file: str | Path, commented: bool
+) -> None:
+    """Take the lower of two rows of names, unless it gives the units of the upper."""
+    row = max(named)
+    if row - 1 in named and sum(map(bool, named[row - 1])) >= sum(map(bool, named[row])):
+        units = [UNIT.fullmatch(cell) for cell in named[row] if cell]
+        if units.count(None) < len(units) / 2:
+            row -= 1
+        else:
+            layout.warnings.append(
+                f"{file}: row {row} was taken for the column names. If they are in row "
+                f"{row - 1}, set data.header={row - 1}."
+            )
+    layout.labels = named[row]
+    if commented or (row, layout.first_row) != (1, 2):
+        layout.notes.append(f"{file}: names from row {row}, data from row {layout.first_row}.")
+
+
+def _find_data(rows: dict[int, list[str]], file: str | Path, skip_titles: bool) -> tuple[int, int]:
+    """The number of the first row of data, and the usual count of its columns."""
+    # A row's pattern says which of its cells hold values; the data's is the commonest.
+    patterns = {n: _pattern(row) for n, row in rows.items()}
+    with_values = [pattern for pattern in patterns.values() if any(pattern)]
+    if not with_values:
+        raise InputError(f"{file} holds no rows of numbers. Check data.path and the export.")
+    votes: dict[tuple[bool, ...], float] = defaultdict(float)
+    for pattern in reversed(with_values):
+        votes[pattern] += sum(pattern) / len(pattern)  # a figure in a sentence counts for less
+    usual = max(votes, key=votes.__getitem__)
+    first = next(n for n in rows if patterns[n] == usual)
+    if not skip_titles:
+        # Damaged rows at the top belong to the data, where they will be reported.
+        for n in reversed([n for n in rows if n < first]):
+            if not "".join(rows[n]).strip("-"):  # a rule under the names, or units of "-"
+                break
+            only_values = all(_is_value(cell) or MISSING.fullmatch(cell) for cell in rows[n])
+            in_place = any(a and b for a, b in zip(patterns[n], usual))
+            if not (only_values or (in_place and len(rows[n]) >= len(usual))):
+                break
+            first = n
+    return first, len(usual)
+
+
+def _pattern(row: list[str]) -> tuple[bool, ...]:
+    width = max((i + 1 for i, cell in enumerate(row) if cell), default=0)
+    return tuple(_is_value(cell) for cell in row[:width])
+
+
+def _names(line: str, delimiter: str, width: int) -> list[str] | None:
+    """The line as names for at least `width` columns, if it can be read so."""
+    if delimiter != BLANKS and len(names := split(line, delimiter)) >= width:
+        return names if any(names) else None
+    if delimiter not in (BLANKS, "\t"):
+        return None
+    line = re.sub(r"^\s*\w+:\s", "", line).strip()  # NIST's "Data:  y  x"
+    without_units = re.sub(r"(?<=\S)\s+(\(.*?\)|\[.*?\])", "", line)
+    readings = [split(without_units, BLANKS), re.split(r"\s{2,}|\t", line), split(line, ",")]
+    return next((names for names in readings if len(names) == width), None)
+
+
+def _has_words_over_values(row: list[str], below: list[str]) -> bool:
+    return any(
+        _is_value(lower) and not (_is_value(cell) or MISSING.fullmatch(cell))
+        for cell, lower in zip(row, below)
+    )
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_date(cell)

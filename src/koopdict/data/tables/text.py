@@ -1,0 +1,192 @@
+"""Read delimited text and spreadsheets into columns."""
+
+import codecs
+import csv
+import io
+import re
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from koopdict.data.labels import find, identifier, listing
+from koopdict.data.paths import unreadable
+from koopdict.data.tables.cells import decimal_mark
+from koopdict.data.tables.columns import Table
+from koopdict.data.tables.layout import BLANKS, Lines, find_delimiter, find_layout, split
+from koopdict.errors import InputError
+
+SPREADSHEETS = {".xlsx", ".xlsm"}
+SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".xvg", ".colvar", *SPREADSHEETS}
+OPENING_ROWS = 1000  # from which the layout and the decimal mark are worked out
+DECIMAL_MARKS = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
+# A row that starts with a spreadsheet's error value, such as #N/A, is data.
+COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#{2,}[,;\t]-?\d)[#!]*|%|@|//|```|sep=.$)")
+TOTAL = re.compile(r"(?i)\W*(grand total|totals?|sum|mean|average)\b")
+QUOTED_CELL = re.compile(r'(?m)(?:^|(?<=[,;\t]))"(?:[^"]|"")*+"(?=[,;\t]|$)')
+
+
+def read_text(
+    file: Path,
+    sheet: str | None = None,
+    header: int | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Table:
+    if decimal not in DECIMAL_MARKS:
+        raise InputError(f"data.decimal must be point or comma, not {decimal!r}.")
+    if header is not None and (not isinstance(header, int) or header < 0):
+        raise InputError(f"data.header must be a row number, or 0 for none, not {header!r}.")
+    decimal = DECIMAL_MARKS[decimal]
+    with unreadable(file):
+        if file.suffix.lower() in SPREADSHEETS:
+            return _read_sheet(file, sheet, header, decimal)
+        text, guessed = _decode(file, encoding)
+        table = _parse(text, file, header, decimal)
+    if guessed and (doubtful := [x for x in table.labels if not identifier(x).isascii()]):
+        raise InputError(
+            f"{file} is not UTF-8, and its names depend on the code page: data.encoding=cp1252 "
+            f"gives {listing(doubtful)}. Set that or another, such as cp1251 or gbk."
+        )
+    return table
+
+
+def _decode(file: Path, encoding: str | None) -> tuple[str, bool]:
+    """The file's text, and whether its code page is a guess."""
+    raw, guessed = file.read_bytes(), False
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except (UnicodeError, LookupError) as error:
+        if encoding:
+            raise InputError(f"{file} is not {encoding}: {error}. Check data.encoding.") from error
+        text, guessed = raw.decode("cp1252", errors="replace"), True
+    opening = text[:4096]
+    if len(re.findall(r"[\x00-\x08\x0e-\x19]", opening)) > 1 + len(opening) / 50:
+        raise InputError(
+            f"{file} is not text. Save it as CSV, xlsx, npy, npz, .mat or HDF5; for UTF-16 "
+            "without a byte-order mark, set data.encoding=utf-16-le."
+        )
+    text = text.removeprefix("\ufeff").replace("\0", "\ufffd")  # pandas would stop at a NUL
+    return text.replace("\r\n", "\n").replace("\r", "\n"), guessed
+
+
+def _read_sheet(file: Path, sheet: str | None, header: int | None, decimal: str | None) -> Table:
+    """A sheet has titles and headers as a text file does, so it is read as one."""
+    import pandas as pd
+
+    sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
+    titles = list(sheets)
+    largest = max(titles, key=lambda title: sheets[title].size)
+    title = largest if sheet is None else titles[find(sheet, titles, file, "key")]
+    source = f"{file} (sheet {title})"
+    # Only numbers that are stored as text have a decimal mark of their own.
+    strings = (cell.strip() for cell in sheets[title].to_numpy().flat if isinstance(cell, str))
+    mark = decimal or decimal_mark(strings, point_is_usual=False, where=source) or "."
+
+    def spell(cell: object) -> str:
+        text = " ".join(str(cell).splitlines())
+        return text.replace(".", mark) if isinstance(cell, float) else text
+
+    text = sheets[title].map(spell).to_csv(sep="\t", header=False, index=False, lineterminator="\n")
+    table = _parse(text, source, header, mark, delimiter="\t")
+    if sheet is None and sum(not frame.empty for frame in sheets.values()) > 1:
+        table.warnings.append(
+            f"{file}: of the sheets {listing(titles)}, only the largest, {title}, was read. "
+            "data.key=<sheet> picks another."
+        )
+    return table
+
+
+def _parse(
+    text: str, source: str | Path, header: int | None, decimal: str | None, delimiter: str = ""
+) -> Table:
+    lines, comments = _lines(text)
+    opening = dict(islice(lines.items(), OPENING_ROWS))
+    delimiter = delimiter or find_delimiter(opening, decimal)
+    fields = {n: line.split()[1:] for n, line in comments.items() if line.split()[:1] == ["FIELDS"]}
+    if fields:  # PLUMED writes its header again at every restart
+        header, names = next(iter(fields.items()))
+        comments[header] = " ".join(names)
+        if changed := [n for n in fields if fields[n] != names]:
+            raise InputError(f"{source}, row {changed[0]}: the FIELDS change. Split the file here.")
+    layout = find_layout(opening, comments, delimiter, header, source)
+    body = {n: line for n, line in lines.items() if n >= layout.first_row}
+    if not body:
+        raise InputError(f"{source} holds no rows of numbers. Check data.path and the export.")
+    if TOTAL.match(body[max(body)]):
+        raise InputError(f"{source}, row {max(body)} sums up the rows above it. Remove it.")
+    if decimal is None:
+        rows = islice(body.values(), OPENING_ROWS)
+        cells = (cell for line in rows for cell in split(line, delimiter))
+        decimal = decimal_mark(cells, point_is_usual=delimiter != ";", where=source)
+        if decimal == ",":
+            layout.notes.append(f"{source}: commas were read as decimal marks.")
+    table = Table(
+        source=source,
+        labels=[re.sub(r"^Unnamed: \d+$", "", label) for label in layout.labels],
+        columns=_columns(body, delimiter, decimal, len(layout.labels), source),
+        rows=np.fromiter(body, int),
+        decimal=decimal,
+        time_first=bool(fields),
+        notes=layout.notes,
+        warnings=layout.warnings,
+    )
+    if skipped := max(body) - min(body) + 1 - len(body):
+        table.notes.append(f"{source}: skipped {skipped} empty or comment rows within the data.")
+    return table
+
+
+def _lines(text: str) -> tuple[Lines, Lines]:
+    """The rows that hold something, and the comments without their marks."""
+    if '"' in text:  # a line break inside a cell does not start a row
+        text = QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), text)
+    lines, comments = {}, {}
+    for n, line in enumerate(text.split("\n"), start=1):
+        if mark := COMMENT.match(line):
+            comments[n] = line[mark.end() :].strip(" ")
+        elif line.strip(' \t,;"\x1a') or line == '""':  # pandas writes "" for a lone NaN
+            lines[n] = line
+    return lines, comments
+
+
+def _columns(
+    body: Lines, delimiter: str, decimal: str | None, width: int, source: str | Path
+) -> list[np.ndarray]:
+    """Numbers where a whole column is plainly numeric, and otherwise strings."""
+    import pandas as pd
+
+    for n, line in body.items():
+        count = len(line.split()) if delimiter == BLANKS else line.count(delimiter) + 1
+        if count != width or '"' in line:
+            cells = split(line, delimiter)
+            # Between blanks, nothing shows which of a short row's cells is the missing one.
+            if any(cells[width:]) or (delimiter == BLANKS and len(cells) < width):
+                raise InputError(
+                    f"{source}, row {n} has {len(cells)} cells where the table has {width} "
+                    "columns. Mend or remove the row."
+                )
+            row = io.StringIO()
+            csv.writer(row, delimiter=delimiter, lineterminator="").writerow(
+                (cells + [""] * width)[:width]
+            )
+            body[n] = row.getvalue()
+    frame = pd.read_csv(
+        io.BytesIO("\n".join(body.values()).encode()),
+        sep=r"\s+" if delimiter == BLANKS else delimiter,
+        header=None,
+        decimal=decimal or ".",
+        skipinitialspace=True,
+        skip_blank_lines=False,
+        na_filter=False,
+        low_memory=False,
+    )
+    return [
+        column.to_numpy()
+        if column.dtype.kind in "iuf"
+        else np.array([str(cell).strip() for cell in column.tolist()], dtype=object)
+        for _, column in frame.items()
+    ]

@@ -1,0 +1,190 @@
+"""What SINDy and PDEFind share: search, train, select, and describe."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.utils.validation import check_is_fitted
+
+from koopdict.dictionaries import Dictionary, Terms
+from koopdict.equations.differentiation import METHODS
+from koopdict.equations.inference import infer
+from koopdict.equations.model import Equations
+from koopdict.equations.objective import Residual
+from koopdict.equations.projection import Projection
+from koopdict.equations.regression import Regression
+from koopdict.equations.reweighting import reweigh
+from koopdict.equations.search import Search, prefer_positive
+from koopdict.equations.selection import CRITERIA, Selection
+from koopdict.errors import InputError
+from koopdict.numerics.least_squares import lasso
+from koopdict.training.estimator import Estimator, parameter_notes
+from koopdict.training.objective import Problem
+from koopdict.training.progress import Progress
+
+MAX_DENSE_NUMBERS = 2**28  # points × terms: 2 GiB, of which a fit holds a few copies
+
+
+@dataclass(frozen=True)
+class Candidate(Problem):
+    """Equations on their way through the stages, each of which takes one and returns one."""
+
+    objective: Residual
+    model: Equations
+    projection: Projection
+    search: Search | None
+    support: np.ndarray  # (terms, equations)
+    weights: np.ndarray  # (equations,) of their squared residuals
+    remarks: dict[str, Any]  # for the summary: `derivative` and `notes`
+    held_out_score: float | None = None
+    errors: np.ndarray | None = None  # of the kept coefficients and w, where a stage knows them
+
+    def noting(self, *notes: str) -> Candidate:
+        return replace(self, remarks=self.remarks | {"notes": [*self.remarks["notes"], *notes]})
+
+
+class Discovery(Estimator):
+    """An estimator whose model is a set of equations."""
+
+    model_: Equations
+    _model_classes = (Equations,)
+    sparse: bool
+    search: bool | None
+    criterion: str
+
+    def equations(self, digits: int = 5) -> list[str]:
+        """Write the equations, with `digits` significant digits."""
+        check_is_fitted(self)
+        return self.model_.strings(digits)
+
+    def sympy(self) -> dict[str, Any]:
+        """Give each right-hand side as a SymPy expression, by state, field or target."""
+        check_is_fitted(self)
+        return self.model_.sympy()
+
+    def latex(self, digits: int = 5) -> list[str]:
+        """Write the equations in LaTeX."""
+        check_is_fitted(self)
+        return self.model_.latex(digits)
+
+    @property
+    def coefficients_(self) -> dict[str, dict[str, float]]:
+        """By state, field or target, then by term; dropped terms are left out."""
+        return self.summary()["coefficients"]
+
+    @property
+    def parameters_(self) -> dict[str, float]:
+        """The parameters of the terms that were kept."""
+        return self.summary()["parameters"]
+
+    def _pose(
+        self, record: Any, model: Equations, rows: Regression, remarks: dict[str, Any]
+    ) -> Candidate:
+        """Start and search the dictionary of a model that has no coefficients yet."""
+        dictionary, solver, rng = model.dictionary, self._solver, np.random.default_rng(self.seed)
+        allowed, training = dictionary.allowed(model.names), rows.split(self.validation_fraction)[0]
+        if len(training) <= allowed.sum(0).max():
+            raise InputError(
+                f"{len(training)} usable samples are too few for {allowed.sum(0).max()} terms in "
+                "one equation. Give more samples (as rows), or fewer terms."
+            )
+        dictionary.start(rows.sample(200_000), rng)
+        dictionary.check_finite(rows.points)
+        projection, search = Projection(dictionary, training), None
+        searching = solver.exact if self.search is None else self.search
+        if searching and self._steps and isinstance(dictionary, Terms) and dictionary.learned():
+            search = Search(dictionary, training, rng)
+            search.run(allowed, projection)
+        posed = record, Residual(projection, allowed, solver), rows, self.validation_fraction, rng
+        return Candidate(*posed, model, projection, search, allowed, 1 / projection.energy, remarks)
+
+    def _solve(self, candidate: Candidate, progress: Progress) -> dict[str, Any]:
+        # Only formulas have few enough parameters to be refitted hundreds of times.
+        refits = isinstance(candidate.model.dictionary, Terms) and progress.status != "interrupted"
+        steps = self._steps if refits and (self._selects or self._solver.exact) else 0
+        candidate = self._select(candidate, steps, progress)
+        candidate = self._regress(candidate)
+        candidate = self._reweigh(candidate) if steps else candidate
+        self.model_, self.rows_ = candidate.model, candidate.rows
+        return _describe(candidate)
+
+    @property
+    def _selects(self) -> bool:
+        return self.sparse and not self._solver.l1
+
+    def _select(self, candidate: Candidate, steps: int, progress: Progress) -> Candidate:
+        """Choose the terms, and move w to suit them."""
+        projection, allowed = candidate.projection, candidate.objective.allowed
+        if self._selects:
+            selection = Selection(projection, allowed, self.criterion, candidate.search)
+            candidate = replace(candidate, support=selection.run(steps), weights=selection.weights)
+            settled = projection.refit(candidate.support, candidate.weights, steps, 1e-12)[1]
+            if steps and self._solver.exact:  # the whole library may be too degenerate to converge
+                progress.status = "converged" if settled else "step limit"
+            elif steps and projection.dictionary.learned():
+                candidate = candidate.noting(
+                    "Term selection refitted the parameters by Levenberg–Marquardt."
+                )
+        if candidate.search:
+            prefer_positive(projection, candidate.support, candidate.weights)
+        return candidate
+
+    def _regress(self, candidate: Candidate) -> Candidate:
+        """Solve for the coefficients on all rows, after a score on those held out."""
+        projection, score = candidate.projection, None
+        if (held_out := candidate.rows.split(self.validation_fraction)[1]) is not None:
+            trained = _coefficients(projection, candidate.support, self._solver.l1)
+            score = replace(candidate.model, coefficients=trained).r_squared(held_out).mean()
+            projection = Projection(projection.dictionary, candidate.rows)
+        solved = _coefficients(projection, candidate.support, self._solver.l1)
+        model = replace(candidate.model, coefficients=solved)
+        return replace(candidate, model=model, projection=projection, held_out_score=score)
+
+    def _reweigh(self, candidate: Candidate) -> Candidate:
+        model, optional = candidate.model, candidate.objective.allowed & bool(self.sparse)
+        solved, errors = reweigh(candidate.projection, model.coefficients, optional) or (
+            model.coefficients,
+            None,
+        )
+        return replace(candidate, model=replace(model, coefficients=solved), errors=errors)
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        for name, choices in {"criterion": CRITERIA, "derivative": METHODS}.items():
+            if (value := getattr(self, name)) not in choices:
+                raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def _describe(candidate: Candidate) -> dict[str, Any]:
+    model, allowed, score = candidate.model, candidate.objective.allowed, candidate.held_out_score
+    summary = infer(model, candidate.projection, allowed, candidate.weights, candidate.errors)
+    summary |= {"score": summary["score"] if score is None else score, "held_out_score": score}
+    return summary | candidate.noting(*parameter_notes(model.dictionary)).remarks
+
+
+def check_memory(points: int, dictionary: Dictionary) -> None:
+    """Refuse a fit whose table of terms would not fit in memory."""
+    numbers = points * (len(dictionary.names()) + int(dictionary.dependence().sum()))
+    if numbers > MAX_DENSE_NUMBERS:
+        raise InputError(
+            f"The terms and their slopes at {points:,} points take {numbers / 2**27:.1f} GiB, "
+            f"and the limit is {MAX_DENSE_NUMBERS // 2**27} GiB. Use fewer terms, or every "
+            f"{math.ceil(numbers / MAX_DENSE_NUMBERS)}th sample."
+        )
+
+
+def _coefficients(projection: Projection, support: np.ndarray, l1: float) -> np.ndarray:
+    """Solve for (terms, equations) exactly, by least squares or the lasso."""
+    columns = projection.columns(support)
+    solved = np.column_stack([columns.fit(e, kept)[0] for e, kept in enumerate(support.T)])
+    for equation, kept in enumerate(support.T if l1 else []):
+        sizes = np.linalg.norm(columns.terms[:, kept], axis=0).clip(1e-300)
+        scale, terms = math.sqrt(projection.energy[equation]), columns.terms[:, kept] / sizes
+        moments = terms.T @ terms, terms.T @ columns.targets[:, [equation]] / scale
+        shrunk = lasso(torch.from_numpy(moments[0]), torch.from_numpy(moments[1]), l1)
+        solved[kept, equation] = shrunk[:, 0].numpy() * scale / sizes
+    return solved

@@ -1,0 +1,183 @@
+"""Standard errors of found equations, and the doubts about them."""
+
+from typing import Any
+
+import numpy as np
+
+from koopdict.dictionaries import Terms
+from koopdict.equations.model import Equations
+from koopdict.equations.projection import Columns, Projection
+from koopdict.equations.residuals import Noise
+from koopdict.numerics.least_squares import span
+
+_POOR_FIT = 0.9  # R²
+_ROUGH_DERIVATIVE = 1e-3  # its error's share of its energy
+# The sine of the angle from a kept term to the other kept ones, and to the whole library.
+_COLLINEAR, _DEPENDENT = 1e-3, 1e-7
+
+
+def infer(
+    model: Equations,
+    projection: Projection,
+    allowed: np.ndarray,
+    weights: np.ndarray,
+    refined: np.ndarray | None,
+) -> dict[str, Any]:
+    """Describe a fit as result.json does.
+
+    `weights` are those that the equations had in it; `refined`, the errors from reweighting.
+    """
+    support, terms = model.coefficients != 0, model.dictionary.names()
+    columns = projection.columns(support, compress=False)
+    residuals = columns.targets - np.einsum("rt,te->re", columns.terms, model.coefficients)
+    deviations = _standard_errors(model, projection, columns, residuals, weights)
+    if refined is not None:
+        deviations = np.where(np.isinf(deviations), np.inf, refined)
+    errors = np.zeros(support.shape)
+    errors.T[support.T], parameter_errors = np.split(deviations, [support.sum()])
+    names, in_use = list(model.parameters), projection.dependence[model.kept].any(0)
+    used = {name: index for index, name in enumerate(names) if in_use[index]}
+    if isinstance(model.dictionary, Terms):
+        parameter_errors *= model.dictionary.units.numpy()
+    else:  # named parameters sit among others, at places that only the dictionary knows
+        used, parameter_errors = dict.fromkeys(names, 0), np.full(1, np.nan)
+
+    def by_term(values: np.ndarray) -> dict[str, dict[str, float]]:
+        return {
+            name: {terms[j]: values[j, equation] for j in np.flatnonzero(support[:, equation])}
+            for equation, name in enumerate(model.names)
+        }
+
+    squares = np.square(residuals).sum(0)
+    r_squared = model.r_squared(projection.rows)
+    named_errors = {name: parameter_errors[index] for name, index in used.items()}
+    return {
+        "equations": model.strings(),
+        "parameters": {name: model.parameters[name] for name in used},
+        "unused_parameters": [name for name in names if name not in used],
+        "coefficients": by_term(model.coefficients),
+        "standard_errors": {"parameters": named_errors, "coefficients": by_term(errors)},
+        "residual_sum_of_squares": squares.sum(),
+        "r_squared": dict(zip(model.names, r_squared)),
+        "score": r_squared.mean(),
+        "warnings": [
+            *_fit_warnings(model, r_squared, squares),
+            *_derivative_warnings(model, projection),
+            *_collinearity_warnings(model, projection, allowed),
+            *_parameter_warnings(model, named_errors),
+        ],
+    }
+
+
+def _standard_errors(
+    model: Equations,
+    projection: Projection,
+    columns: Columns,
+    residuals: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """Give the errors of the kept coefficients, by equation, and then of w.
+
+    The covariance is the sandwich J⁺ Σ J⁺ᵀ (Newey and West, 1987); for white errors, σ²(JᵀJ)⁻¹.
+    """
+    support, rows = model.coefficients != 0, projection.rows
+    sizes, named = support.sum(0), columns.parameters * isinstance(model.dictionary, Terms)
+    count = sizes.sum() + named
+    roots = []
+    for equation, (weight, end) in enumerate(zip(weights, sizes.cumsum())):
+        own = np.r_[end - sizes[equation] : end, sizes.sum() : count]
+        slopes = columns.sensitivity(model.coefficients[:, equation])[:, :named]
+        jacobian = np.column_stack([columns.terms[:, support[:, equation]], slopes])
+        basis = span(jacobian)[0]
+        factor = np.zeros((basis.shape[1], count))
+        factor[:, own] = np.sqrt(weight) * basis.T @ jacobian
+        noise = Noise.of(
+            residuals[:, equation].reshape(rows.values.shape[:-1]), basis, rows.ordered
+        )
+        roots.append((factor, weight * noise.covariance(basis)))
+    stacked = np.vstack([factor for factor, _ in roots])
+    basis, to_unknowns = span(stacked)
+    inverse, variances, first = to_unknowns @ basis.T, np.zeros(count), 0
+    for _, covariance in roots:
+        block = inverse[:, first : first + len(covariance)]
+        variances, first = variances + (block @ covariance * block).sum(1), first + len(covariance)
+    # An unknown that can move along a null direction has no finite error.
+    determined = np.abs(np.einsum("ij,ji->i", inverse, stacked) - 1) < 1e-3
+    return np.where(determined, np.sqrt(variances.clip(0)), np.inf)
+
+
+def _fit_warnings(model: Equations, r_squared: np.ndarray, squares: np.ndarray) -> list[str]:
+    warnings = []
+    for name, coefficients, fit, left in zip(model.names, model.coefficients.T, r_squared, squares):
+        if not coefficients.any() and left:
+            warnings.append(f"No term explains {name} better than noise would. Try other terms.")
+        elif fit < _POOR_FIT:
+            warnings.append(
+                f"Poor fit for {name}: R² is {fit:.2f}. Terms may be missing, a parameter may sit "
+                "in a local minimum, or the data are very noisy."
+            )
+    return warnings
+
+
+def _derivative_warnings(model: Equations, projection: Projection) -> list[str]:
+    truncation = projection.rows.truncation
+    if truncation is None:
+        return []
+    shares = truncation * len(projection.rows) / projection.energy
+    return [
+        f"The derivative of {name} is uncertain by about {share**0.5:.0%}: the samples are too far "
+        "apart or too noisy for differences. Small terms may be wrong or missing."
+        for name, share in zip(model.names, shares)
+        if share > _ROUGH_DERIVATIVE
+    ]
+
+
+def _collinearity_warnings(
+    model: Equations, projection: Projection, allowed: np.ndarray
+) -> list[str]:
+    """Name the kept terms that the other kept or fixed terms can imitate."""
+    support, names = model.coefficients != 0, model.dictionary.names()
+    columns = projection.columns(support)
+    imitated: dict[str, None] = {}
+    norms = np.linalg.norm(columns.terms, axis=0)
+    for kept, options in zip(support.T, allowed.T):
+        for rivals, limit in (kept, _COLLINEAR), (kept | options & ~projection.varying, _DEPENDENT):
+            chosen = np.flatnonzero(rivals & (norms > 0))
+            _, sizes, directions = np.linalg.svd(columns.terms[:, chosen] / norms[chosen])
+            sines = np.square(directions.T / sizes.clip(1e-16)).sum(1) ** -0.5
+            if (kept[chosen] & (sines < limit)).any():
+                imitated |= dict.fromkeys(names[j] for j in chosen[sines < 10 * limit])
+    if not imitated:
+        return []
+    listed = ", ".join(list(imitated)[:8]) + (", ..." if len(imitated) > 8 else "")
+    return [
+        f"The terms {listed} are nearly collinear on this data, so other equations fit as well. "
+        "Remove some, or add trajectories from other starts."
+    ]
+
+
+def _parameter_warnings(model: Equations, errors: dict[str, float]) -> list[str]:
+    terms, warnings = model.dictionary, []
+    if not isinstance(terms, Terms):
+        return []
+    for name, error in errors.items():
+        index, value = terms.parameter_names.index(name), model.parameters[name]
+        low, high = terms.limits[:, index].tolist()
+        if low == high:
+            continue
+        if value in (low, high):
+            warnings.append(f"{name} stopped at its bound, {value:g}. Widen the bounds.")
+        elif (
+            any(p.name == name and p.role == "exponent" for p in terms.places)
+            and not terms.free[index]
+        ):
+            warnings.append(
+                f"{name} is a power of negative numbers, so only whole values were tried. "
+                "Raise abs(...) to it for others."
+            )
+        elif not error < 0.5 * max(abs(value), 0.2 * float(terms.units[index])):
+            warnings.append(
+                f"The data cannot determine {name}: it is {value:.3g} ± {error:.2g}. Simplify its "
+                "term (each term has a coefficient already), or add data over a wider range."
+            )
+    return warnings

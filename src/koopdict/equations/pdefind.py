@@ -1,0 +1,167 @@
+"""The estimator of partial differential equations."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+from torch import nn
+
+from koopdict.data.containers import as_array, as_axis, as_times, is_many
+from koopdict.data.records import Fields
+from koopdict.dictionaries import Monomials, Terms, as_dictionary
+from koopdict.dictionaries.terms import as_terms
+from koopdict.equations.differentiation import differentiate
+from koopdict.equations.discovery import Candidate, Discovery, check_memory
+from koopdict.equations.model import Equations
+from koopdict.equations.regression import Regression
+from koopdict.equations.simulation import joins_up, simulate_pde
+from koopdict.equations.variables import SPACE_NAMES, Variables
+from koopdict.errors import InputError
+from koopdict.training.solver import Solver
+
+
+class PDEFind(Discovery):
+    """SINDy whose variables are fields and their derivatives: u, u_x, u_xy, x, y and t.
+
+    Args:
+        dictionary: the candidate terms. By default, monomials of the fields up to degree 2, times
+            each derivative up to the third (the second, in two dimensions), and cubics.
+        others: as for `SINDy`.
+    """
+
+    def __init__(
+        self,
+        dictionary: nn.Module | None = None,
+        *,
+        sparse: bool = True,
+        search: bool | None = None,
+        criterion: str = "significance",
+        derivative: str = "auto",
+        solver: str | Solver = "varpro",
+        max_steps: int | None = None,
+        batch_size: int | None = None,
+        validation_fraction: float = 0.0,
+        seed: int = 0,
+    ) -> None:
+        self.dictionary, self.sparse, self.search = dictionary, sparse, search
+        self.criterion, self.derivative, self.solver = criterion, derivative, solver
+        self.max_steps, self.batch_size = max_steps, batch_size
+        self.validation_fraction, self.seed = validation_fraction, seed
+
+    def fit(self, u: Any, y: Any = None, *, x: Any, t: Any) -> Self:
+        """Fit to a (time, x) or (time, x, y) field, or several by name as {"u": u, "v": v}.
+
+        Several runs on one grid are a list, with a list for t. A coordinate may be just its step.
+        """
+        return self.fit_record(self.record(u, y, x=x, t=t))
+
+    def record(self, u: Any, y: Any = None, *, x: Any, t: Any) -> Fields:
+        """Give the data of `fit` as a record."""
+        fields = _fields(u, [x] if y is None else [x, y], t)
+        if len(fields.runs[0]) in fields.runs[0].shape[1:-1]:
+            fields.notes.append("The field is square; its first axis was taken as time.")
+        return fields
+
+    def pose(self, fields: Fields) -> Candidate:
+        self._check_settings()
+        dimension = len(fields.space)
+        known = Variables.derivative_names(fields.names, dimension)
+        basic = [name for name, (_, axes) in known.items() if len(axes) <= 2 and axes != "yx"]
+        given = as_dictionary(copy.deepcopy(self.dictionary or _standard(fields.names, dimension)))
+        given = as_terms(given, basic)
+        # Only the derivatives in use are computed, since each one costs rows at the edges.
+        always = 1 if isinstance(given, Terms) else 2
+        wanted = {*given.mentions(), *(name for name in basic if len(known[name][1]) <= always)}
+        dictionary = given.build(
+            [v for v in (*known, *SPACE_NAMES[:dimension], "t") if v in wanted]
+        )
+        check_memory(sum(math.prod(run.shape[:-1]) for run in fields.runs), dictionary)
+        periodic = dimension == 1 and joins_up(fields.runs[0])
+        names = fields.names
+        model = Equations(dictionary, np.zeros(0), names, "pde", names, "t", fields.space, periodic)
+        rows, method, note = self._rows(model, fields)
+        return self._pose(fields, model, rows, {"derivative": method, "notes": [note]})
+
+    def _rows(self, model: Equations, fields: Fields) -> tuple[Regression, str, str]:
+        variables = Variables(model.columns, fields.space, "t", model.dictionary.variables)
+        evolving, size = list(range(len(model.names))), len(model.dictionary.names())
+        return differentiate(variables, fields.runs, fields.times, evolving, self.derivative, size)
+
+    def predict(self, u: Any, y: Any = None, *, x: Any = None, t: Any = None) -> Any:
+        """Give u_t, shaped as u. The grid in space is by default that of the fit."""
+        check_is_fitted(self)
+        if t is None and "t" in self.model_.dictionary.variables:
+            raise InputError("The terms depend on t. Give the times as t.")
+        fields = self._like_the_fit(u, x, y, 1.0 if t is None else t)
+        rates = [_unstacked(each, self.model_.names) for each in self.model_.rates(fields)]
+        return rates if _is_several(u, len(fields.space)) else rates[0]
+
+    def score(self, u: Any, y: Any = None, *, x: Any = None, t: Any) -> float:
+        """Give the mean R² of the equations, on data as `fit` takes them."""
+        check_is_fitted(self)
+        return float(
+            self.model_.r_squared(self._rows(self.model_, self._like_the_fit(u, x, y, t))[0]).mean()
+        )
+
+    def _like_the_fit(self, u: Any, x: Any, y: Any, t: Any) -> Fields:
+        space = [old if new is None else new for old, new in zip(self.model_.space, (x, y))]
+        return _fields(u, space, t, self.model_.names)
+
+    def simulate(self, u0: Any, t: Any, periodic: bool | None = None) -> Any:
+        """Integrate from the (x,) field u0 at t[0], on the grid of the fit: (time, x).
+
+        The ends are periodic or keep their starting values; by default, as the data suggested.
+        """
+        check_is_fitted(self)
+        model = self.model_
+        ends = model.periodic if periodic is None else periodic
+        run = simulate_pde(model, _stacked(u0, model.names), as_axis(t, "t"), ends)
+        return _unstacked(run, model.names)
+
+
+def _stacked(run: Any, names: list[str]) -> np.ndarray:
+    """Give (..., fields) from one field, or from several by name."""
+    named = run if isinstance(run, Mapping) else {names[0]: run}
+    arrays = [as_array(named[name], name) for name in names if name in named]
+    if len(arrays) < len(names) or len({array.shape for array in arrays}) > 1:
+        raise InputError(f"Give the fields {', '.join(names)} by name, all of one shape.")
+    return np.stack(arrays, axis=-1, dtype=float)
+
+
+def _unstacked(run: np.ndarray, names: list[str]) -> Any:
+    return run[..., 0] if len(names) == 1 else dict(zip(names, np.moveaxis(run, -1, 0)))
+
+
+def _is_several(u: Any, dimension: int) -> bool:
+    if not isinstance(u, list | tuple) or not u:
+        return False
+    return isinstance(u[0], Mapping) or np.ndim(u[0]) > dimension
+
+
+def _fields(u: Any, space: list[Any], t: Any, names: list[str] | None = None) -> Fields:
+    if isinstance(space[0], list | tuple) and is_many(space[0], 1):
+        space = list(space[0])  # x=(x, y)
+    parts = list(u) if _is_several(u, len(space)) else [u]
+    names = names or (list(parts[0]) if isinstance(parts[0], Mapping) else ["u"])
+    runs = [_stacked(part, names) for part in parts]
+    if len(space) > 2 or any(
+        r.ndim != len(space) + 2 or r.shape[1:] != runs[0].shape[1:] for r in runs
+    ):
+        raise InputError(
+            f"A field is (time, x), or (time, x, y) with y given, and runs share one grid; this "
+            f"one has shape {runs[-1].shape[:-1]}."
+        )
+    grids = [as_axis(*each) for each in zip(space, SPACE_NAMES, runs[0].shape[1:])]
+    return Fields(runs=runs, names=names, times=as_times(t, runs), space=grids)
+
+
+def _standard(fields: list[str], dimension: int) -> Terms:
+    axes = ["x", "xx", "xxx"] if dimension == 1 else ["x", "y", "xx", "xy", "yy"]
+    factors = Monomials(2 if len(fields) == 1 else 1).formulas(fields)
+    products = [
+        f"{a}*{field}_{b}".removeprefix("1*") for field in fields for b in axes for a in factors
+    ]
+    return Terms(Monomials(3).formulas(fields) + products)

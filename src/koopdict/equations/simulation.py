@@ -1,0 +1,125 @@
+"""Integrating found equations forward in time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import solve_ivp
+
+from koopdict.equations.derivatives import differences, reach
+from koopdict.equations.model import Equations
+from koopdict.equations.variables import Variables
+from koopdict.errors import InputError
+
+_MOST_EVALUATIONS = 2_000_000
+
+
+def simulate_ode(
+    model: Equations,
+    start: np.ndarray,
+    times: np.ndarray,
+    inputs: Callable[[float], Any] | None,
+    budget: int = _MOST_EVALUATIONS,
+) -> np.ndarray:
+    """Give (times, states) from a (states,) start. `inputs` maps a time to the inputs' values."""
+    driven = [name for name in model.columns if name not in model.names]
+    if model.kind != "ode":
+        raise InputError("This model fits measured targets, not derivatives. Use predict.")
+    if start.shape != (len(model.names),):
+        raise InputError(f"The start needs one value for each of {', '.join(model.names)}.")
+    if driven and inputs is None:
+        raise InputError(f"Give inputs= for {', '.join(driven)}: a function of time, or an array.")
+
+    def rate(t: float, state: np.ndarray) -> np.ndarray:
+        variables = dict(zip(model.names, state)) | {model.time_name: t}
+        if inputs is not None:
+            variables |= dict(zip(driven, np.atleast_1d(inputs(t))))
+        return model.evaluate(variables)
+
+    # A step across several samples could miss a pulse in the inputs.
+    longest = np.diff(times).max(initial=0) if driven else np.inf
+    smallest = 1e-12 * (np.abs(start[start != 0]).min(initial=1))
+    options = {"method": "LSODA", "rtol": 1e-10, "atol": smallest, "max_step": longest}
+    return _integrate(rate, start, times, budget, options)
+
+
+def simulate_pde(
+    model: Equations,
+    start: np.ndarray,
+    times: np.ndarray,
+    periodic: bool,
+    budget: int = _MOST_EVALUATIONS,
+) -> np.ndarray:
+    """Give (times, x, fields) from an (x, fields) start, with periodic or else fixed ends."""
+    if len(model.space) != 1:
+        raise InputError("simulate handles one space dimension. In two, use predict.")
+    (x,), count = model.space, len(model.names)
+    if start.shape != (len(x), count):
+        raise InputError(f"The start needs a value of each field at each of the {len(x)} points.")
+    orders = Variables(
+        model.columns, model.space, model.time_name, model.dictionary.variables
+    ).orders()
+    matrices = {order: _derivative(x, order, periodic) for _, (order,) in orders.values()}
+
+    def rate(t: float, state: np.ndarray) -> np.ndarray:
+        fields = state.reshape(-1, count)
+        variables = {name: matrices[order] @ fields[:, i] for name, (i, (order,)) in orders.items()}
+        change = model.evaluate({"x": x, model.time_name: t} | variables)
+        if not periodic:
+            change[[0, -1]] = 0
+        return change.ravel()
+
+    coupling = sparse.kron(sum(abs(each) for each in matrices.values()), np.ones((count, count)))
+    smallest = 1e-8 * (np.abs(start).max() or 1)
+    options = {"method": "Radau", "rtol": 1e-6, "atol": smallest, "jac_sparsity": coupling}
+    return _integrate(rate, start.ravel(), times, budget, options).reshape(-1, len(x), count)
+
+
+def joins_up(run: np.ndarray) -> bool:
+    """Tell whether (times, x, fields) passes across its ends as it does between neighbours."""
+    seam = np.square(run[:, 0] - run[:, -1]).mean()
+    beside = max(np.square(run[:, 1] - run[:, 0]).mean(), np.square(run[:, -1] - run[:, -2]).mean())
+    held = np.ptp(run[:, [0, -1]], axis=0).max() == 0
+    return bool(seam <= 4 * beside and not held)
+
+
+def _derivative(x: np.ndarray, order: int, periodic: bool) -> sparse.csr_array:
+    if order == 0:
+        return sparse.eye_array(len(x), format="csr")
+    if not periodic:  # wide one-sided stencils would be unstable in time
+        return differences(x, order, half=min(reach(len(x), order), (order + 3) // 2))
+    period = np.ptp(x) + np.diff(x).mean()
+    tiled = differences(np.concatenate([x - period, x, x + period]), order)[len(x) : 2 * len(x)]
+    return tiled @ sparse.vstack([sparse.eye_array(len(x))] * 3, format="csr")
+
+
+def _integrate(
+    rate: Callable[[float, np.ndarray], np.ndarray],
+    start: np.ndarray,
+    times: np.ndarray,
+    budget: int,
+    options: dict[str, Any],
+) -> np.ndarray:
+    def guarded(t: float, state: np.ndarray) -> np.ndarray:
+        nonlocal budget
+        budget -= 1
+        change = rate(t, state)
+        if budget < 0 or not np.isfinite(change).all():
+            raise _stopped(t)
+        return change
+
+    if len(times) == 1:
+        return start[None]
+    with np.errstate(all="ignore"):
+        solution = solve_ivp(guarded, times[[0, -1]], start, t_eval=times, **options)
+    if not solution.success:
+        raise _stopped(times[len(solution.t)])
+    return solution.y.T
+
+
+def _stopped(time: float) -> InputError:
+    return InputError(
+        f"The simulation cannot get past t = {time:.6g}: the equations blow up there, leave a "
+        "term's domain or are too stiff. Try a shorter time, or a start closer to the data."
+    )

@@ -1,0 +1,62 @@
+"""Forecasts of the state: from the features, plus a linear model of what they miss."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from koopdict.koopman.scores import Covariances
+from koopdict.numerics.least_squares import whitener
+
+_MOST_CARRIED = 200  # the linear part costs the square of the number of observables
+
+
+@dataclass
+class Forecast:
+    """Regressions on the N features, for o observables."""
+
+    now: np.ndarray  # (N, o): the observables at x
+    later: np.ndarray  # (N, o): the observables at y
+    carry: np.ndarray  # (o, o), or empty: what `now` misses at x, one lag later
+
+    @staticmethod
+    def products(points: Tensor, values: Tensor, angles: list[bool]) -> Tensor:
+        """Sum a chunk's products of ψ(x), then x's observables, with x's and y's: (≥ N, 2 o)."""
+        states = observables(points, angles)
+        both = states.flatten(1, 2).mT
+        sums = [(values @ both).sum(0)]
+        if states.shape[2] <= _MOST_CARRIED:  # the constant is 0 on padding
+            sums.append(((states[:, 0] * values[:, :1]) @ both).sum(0))
+        return torch.cat(sums)
+
+    @classmethod
+    def fit(cls, c: Covariances, products: Tensor) -> Forecast:
+        """Solve from the features' covariances and the summed `products`."""
+        with_features, with_states = (products / c.count).tensor_split([len(c.xx) + 1])
+        basis, means = whitener(c.xx), with_features[0]
+        slopes = basis @ (basis.T @ (with_features[1:] - c.mean_x.outer(means)))
+        now, later = torch.cat([(means - c.mean_x @ slopes)[None], slopes]).chunk(2, dim=1)
+        if not len(with_states):
+            return cls(now.numpy(), later.numpy(), np.zeros((0, 0)))
+        missed, ahead = (with_states - now.T @ with_features).chunk(2, dim=1)
+        sizes = with_states.diagonal().sqrt().clamp_min(1e-150)
+        inverse = torch.linalg.pinv(missed / sizes / sizes[:, None], atol=1e-10, hermitian=True)
+        return cls(now.numpy(), later.numpy(), (inverse / sizes / sizes[:, None] @ ahead).numpy())
+
+    def carried(self, missed: np.ndarray, steps: int) -> np.ndarray | float:
+        """Take (samples, o) errors of `now` so many lags on. They never grow after the first."""
+        if not self.carry.size:
+            return 0.0
+        growth = max(1, np.abs(np.linalg.eigvals(self.carry)).max())
+        return missed @ self.carry @ np.linalg.matrix_power(self.carry / growth, steps - 1)
+
+
+def observables(points: Tensor, angles: list[bool]) -> Tensor:
+    """Give the state in (..., variables, samples), with each angle as a cosine and a sine."""
+    if not any(angles):
+        return points
+    cosines = points.where(~torch.tensor(angles)[:, None], points.cos())
+    return torch.cat([cosines, points[..., angles, :].sin()], dim=-2)

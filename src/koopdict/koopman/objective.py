@@ -1,0 +1,72 @@
+"""What EDMD minimises."""
+
+import torch
+from torch import Tensor
+
+from koopdict.koopman.features import Features
+from koopdict.koopman.moments import block_moments, moments
+from koopdict.koopman.pairs import Pairs
+from koopdict.koopman.scores import Covariances, optimism, vamp2, vamp_e
+from koopdict.numerics.least_squares import Quadratic
+from koopdict.training.objective import Objective
+from koopdict.training.solver import Solver
+
+
+class Vamp(Objective):
+    """EDMD: K reconstructs ψ(y) from ψ(x), and w maximises VAMP-2, less its optimism."""
+
+    is_residual = False
+    sample: Tensor
+
+    def __init__(
+        self, features: Features, sample: Tensor, solver: Solver, ridge: float, reversible: bool
+    ) -> None:
+        super().__init__(solver)
+        self.features, self.dictionary = features, features.dictionary
+        self.ridge, self.reversible = ridge, reversible
+        self.shape = (1, features.size - 1, features.size - 1)
+        self.register_buffer("sample", sample, persistent=False)
+
+    def _covariances(self, batch: Pairs) -> Covariances:
+        def compute() -> Covariances:
+            sums = moments(
+                self.features.evaluator(), batch, self._memory(batch).setdefault("kept", [])
+            )
+            return Covariances.of(sums, self.ridge, self.reversible)
+
+        return self._once(batch, "covariances", compute)
+
+    def _loss(self, batch: Pairs) -> Tensor:
+        c = self._covariances(batch)
+        return self._once(batch, "loss", lambda: optimism(c) - vamp2(c))
+
+    def quadratic(self, batch: Pairs) -> Quadratic:
+        c, solver = self._covariances(batch), self.solver
+        problem = Quadratic(c.xx[None], c.xy[None], c.yy.trace(), solver.precondition, solver.l1)
+        return self._once(batch, "quadratic", problem.detach)
+
+    def loss(self, batch: Pairs, iterate: Tensor) -> float:
+        return self._loss(batch).item()
+
+    def gradient(self, batch: Pairs, iterate: Tensor) -> tuple[Tensor, ...]:
+        loss, learned = self._loss(batch), self.dictionary.learned()
+        return self._once(batch, "gradient", lambda: torch.autograd.grad(loss, learned))
+
+    def score(self, training: Pairs, held_out: Pairs) -> float:
+        trained = self._covariances(training)
+        with torch.no_grad():
+            sums = block_moments(self.features.evaluator(), held_out).sum(0)
+            return vamp_e(trained, Covariances.of(sums, 0.0, self.reversible)).item()
+
+    def least_gain(self, loss: float) -> float:
+        return 1e-5 * abs(loss)
+
+    def watch(self, batch: Pairs) -> dict[str, float]:
+        problem = self.quadratic(batch)
+        moduli = torch.linalg.eigvals(problem.coefficients(problem.solution)[0].cpu()).abs()
+        leading = moduli.sort(descending=True).values[:4].tolist()
+        eigenvalues = {f"eigenvalues/{number}": value for number, value in enumerate(leading, 2)}
+        return {"score/vamp2": vamp2(self._covariances(batch)).item(), **eigenvalues}
+
+    def revive(self) -> int:
+        return self.dictionary.revive(self.sample)

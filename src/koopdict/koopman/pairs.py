@@ -1,0 +1,201 @@
+"""Time-lagged pairs, in blocks of time that are read chunk by chunk."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from koopdict.data.mapped import by_reference
+from koopdict.data.records import Series
+from koopdict.errors import InputError
+from koopdict.numerics.shards import BLOCKS, WHOLE, Shard, held_out_blocks
+
+CHUNK_NUMBERS = 2**19  # values of ψ in a chunk: about what the cache holds
+ACCELERATOR_CHUNK_NUMBERS = 2**25
+RESIDENT_NUMBERS = 2**24  # larger data stays where it is, and streams through in slabs
+SLAB_NUMBERS = 2**21
+_CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Pairs (x, y), numbered through all trajectories; none spans two of them."""
+
+    sources: list[tuple[np.ndarray, np.ndarray]]  # views of each trajectory: (pairs, variables)
+    blocks: np.ndarray  # (blocks, 2): each block's first pair and its end
+    overlap: int = 0  # how many pairs apart two must be to share no stretch of time
+    shard: Shard = WHOLE
+    device: torch.device = _CPU
+    resident: Tensor | None = None  # this shard's (blocks, 2, variables, longest block)
+
+    @classmethod
+    def of(cls, series: Series, lag: int, stride: int = 1) -> Pairs:
+        """Pair every `stride`-th sample with the one `lag` samples later, or with its target."""
+        for name, value in {"lag": lag, "stride": stride}.items():
+            if not isinstance(value, Integral) or value < 1:
+                raise InputError(f"{name} counts samples: give a whole number ≥ 1, not {value!r}.")
+        if series.targets is None:
+            sources = [(x[:-lag:stride], x[lag::stride]) for x in series.trajectories]
+        elif series.targets[0].shape[1] != len(series.names):
+            raise InputError(
+                "For a Koopman model, the targets are the states one lag later: one each."
+            )
+        else:
+            sources = [
+                (x[::stride], y[::stride]) for x, y in zip(series.trajectories, series.targets)
+            ]
+        offsets = np.cumsum([0, *(len(x) for x, _ in sources)])
+        if offsets[-1] == 0:
+            longest = max(len(x) for x in series.trajectories)
+            raise InputError(
+                f"A lag of {lag} samples leaves no pair: the longest trajectory has {longest}. "
+                "Lower the lag, and check that samples are rows."
+            )
+        edges = np.linspace(0, offsets[-1], BLOCKS + 1).round().astype(int)
+        nearest = offsets[np.abs(offsets[:, None] - edges).argmin(0)]
+        # Where a trajectory ends close by, a block ends with it.
+        edges = np.unique(np.where(np.abs(nearest - edges) < edges[1] / 2, nearest, edges))
+        overlap = 0 if series.targets is not None else math.ceil(lag / stride)
+        return cls(sources, np.column_stack([edges[:-1], edges[1:]]), overlap)
+
+    def __len__(self) -> int:
+        return int(self.sizes.sum())
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """(blocks,) numbers of pairs."""
+        return self.blocks[:, 1] - self.blocks[:, 0]
+
+    @property
+    def variables(self) -> int:
+        """The dimension of the state."""
+        return self.sources[0][0].shape[1]
+
+    @cached_property
+    def _offsets(self) -> np.ndarray:
+        return np.cumsum([0, *(len(x) for x, _ in self.sources)])
+
+    def split(self, fraction: float) -> tuple[Pairs, Pairs | None]:
+        """Hold out evenly spaced blocks, less their ends that overlap the training blocks."""
+        if not fraction:
+            return self, None
+        held = held_out_blocks(len(self.blocks), fraction)
+        blocks = self.blocks[held]
+        margin = np.minimum(self.overlap, self.sizes[held, None] // 4)
+        blocks = blocks + margin * [1, -1] * ~np.isin(blocks, self._offsets)
+        return replace(self, blocks=self.blocks[~held]), replace(self, blocks=blocks)
+
+    def spread(self, count: int) -> np.ndarray:
+        """Number up to `count` pairs, evenly spread but out of step with any period."""
+        count = min(count, len(self))
+        edges = np.linspace(0, len(self), count + 1).astype(int)
+        positions = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+        ends = self.sizes.cumsum()
+        block = np.searchsorted(ends, positions, side="right")
+        return self.blocks[block, 1] - (ends[block] - positions)
+
+    def locate(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the trajectory of each numbered pair, and its place among that one's pairs."""
+        trajectory = np.searchsorted(self._offsets, numbers, side="right") - 1
+        return trajectory, numbers - self._offsets[trajectory]
+
+    def take(self, numbers: np.ndarray) -> np.ndarray:
+        """Read the numbered pairs: (2, pairs, variables)."""
+        trajectory, place = self.locate(numbers)
+        points = np.empty((2, len(numbers), self.variables))
+        for index in np.unique(trajectory):
+            chosen = trajectory == index
+            points[:, chosen] = [side[place[chosen]] for side in self.sources[index]]
+        return points
+
+    def sample(self, count: int) -> Tensor:
+        """Give up to `count` states that stand for the data: (states, variables)."""
+        return torch.from_numpy(self.take(self.spread(count))[0])
+
+    def signature(self) -> np.ndarray:
+        """Give a few numbers from all over the data, to know it again."""
+        return self.take(self.spread(1000))
+
+    def batch(self, size: int, rng: np.random.Generator) -> Pairs:
+        """Draw about `size` pairs, from each block its share."""
+        counts = np.ceil(size * self.sizes / len(self)).astype(int)
+        places = rng.integers(self.sizes[:, None], size=(len(counts), counts.max()))[self._own]
+        if self.resident is None:
+            numbers = self.blocks[self._own, :1] + places
+            points = self.take(numbers.ravel()).reshape(2, *numbers.shape, self.variables)
+            drawn = torch.from_numpy(points).permute(1, 0, 3, 2).to(self.device)
+        else:
+            index = torch.from_numpy(places).to(self.device)
+            drawn = self.resident.take_along_dim(index[:, None, None], dim=3)
+        return replace(self, blocks=np.column_stack([0 * counts, counts]), resident=drawn)
+
+    def placed(self, shard: Shard, device: torch.device) -> Pairs:
+        """Take a process's share of the blocks, and keep it on the device if it fits."""
+        pairs = replace(self, shard=shard, device=device)
+        if device.type == "cpu" and 2 * len(self) * self.variables > RESIDENT_NUMBERS:
+            return pairs
+        return replace(pairs, resident=pairs._read(0, self.sizes.max()))
+
+    @property
+    def _own(self) -> slice:
+        share = self.shard.share(len(self.blocks))
+        # A process with no block repeats the first, which `gather` then leaves out.
+        return share if share.stop > share.start else slice(0, 1)
+
+    def _read(self, start: int, stop: int) -> Tensor:
+        """Read a stretch of each own block: (blocks, 2, variables, stop − start)."""
+        blocks = self.blocks[self._own]
+        points = np.empty((len(blocks), 2, self.variables, stop - start))
+        for lane, (first, end) in zip(points, blocks):
+            number, last, filled = first + start, min(first + stop, end), 0
+            while number < last:
+                trajectory, place = self.locate(number)
+                x, y = (side[place : place + last - number] for side in self.sources[trajectory])
+                lane[0, :, filled : filled + len(x)] = x.T
+                lane[1, :, filled : filled + len(x)] = y.T
+                number, filled = number + len(x), filled + len(x)
+            if filled < stop - start:  # a real pair as padding keeps every function finite
+                lane[..., filled:] = self.take(np.array([first])).swapaxes(1, 2)
+        return torch.from_numpy(points).to(self.device)
+
+    def chunks(self, numbers_per_pair: int) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Yield (blocks, 2, variables, samples) points, with a mask where some are padding."""
+        budget = CHUNK_NUMBERS if self.device.type == "cpu" else ACCELERATOR_CHUNK_NUMBERS
+        longest, own_sizes = int(self.sizes.max()), self.sizes[self._own]
+        width = max(256, budget // (numbers_per_pair * len(self.blocks)))
+        width = 8 * math.ceil(longest / math.ceil(longest / width) / 8)  # equal, and aligned
+        slab_width = width * max(1, SLAB_NUMBERS // (2 * self.variables * len(self.blocks) * width))
+        for start in range(0, longest, width):
+            stop = min(start + width, longest)
+            if self.resident is not None:
+                points = self.resident[..., start:stop]
+            else:
+                if start % slab_width == 0:
+                    slab = self._read(start, min(start + slab_width, longest))
+                points = slab[..., start % slab_width : start % slab_width + stop - start]
+            if stop <= own_sizes.min():
+                yield points, None
+            else:
+                places = torch.arange(start, stop, device=self.device)
+                yield points, places < self._own_sizes[:, None, None]
+
+    @cached_property
+    def _own_sizes(self) -> Tensor:
+        return torch.from_numpy(self.sizes[self._own]).to(self.device)
+
+    def gather(self, own: Tensor) -> Tensor:
+        """Join each process's (own blocks, ...) results into (blocks, ...)."""
+        share = self.shard.share(len(self.blocks))
+        return self.shard.gather(own[: share.stop - share.start], len(self.blocks))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Hand other processes the place of memory-mapped data, not a copy of it."""
+        return vars(self) | {"sources": [tuple(map(by_reference, pair)) for pair in self.sources]}

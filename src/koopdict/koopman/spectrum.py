@@ -1,0 +1,209 @@
+"""A fitted Koopman operator: its eigenpairs, its modes and its forecasts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from koopdict.errors import InputError
+from koopdict.koopman.evaluators import LEAST_WEIGHT, Evaluation, Weighted
+from koopdict.koopman.features import Features
+from koopdict.koopman.forecast import Forecast, observables
+from koopdict.koopman.moments import block_moments
+from koopdict.koopman.pairs import Pairs
+from koopdict.koopman.scores import Covariances, cut_off, koopman_matrix, vamp_e
+from koopdict.numerics.least_squares import whitener
+
+_ROWS_AT_ONCE = 2**15
+_FORECAST_RIDGE = 0.01  # as a multiple of the ridge in training
+
+
+@dataclass
+class Spectrum:
+    """Matrices act on the N features: the constant, then the dictionary's functions."""
+
+    features: Features
+    sums: np.ndarray  # (3, N, N) moments of the data
+    ridge: float
+    reversible: bool
+    matrix: np.ndarray  # (N, N): K, with ψ(y) ≈ ψ(x) K
+    eigenvalues: np.ndarray  # (r,), by falling modulus
+    right: np.ndarray  # (N, r): the eigenfunctions, of (weighted) variance 1 but for the constant
+    left: np.ndarray  # (N, r): functions whose covariance with the eigenfunctions is I
+    forecast: Forecast
+    modes: np.ndarray  # (r, observables): observables ≈ eigenfunctions · modes
+    emphasis: np.ndarray  # (N,): the function by which the pairs were weighted for K
+    stationary: np.ndarray  # (N,): the function that takes the weighted pairs to equilibrium
+    memberships: np.ndarray  # (N, states): to the degree of belonging to each metastable state
+
+    @classmethod
+    @torch.no_grad()
+    def estimate(
+        cls, features: Features, pairs: Pairs, ridge: float, reversible: bool, l1: float
+    ) -> tuple[Spectrum, Tensor, Tensor]:
+        """Solve exactly. Also gives each block's moments, plain and weighted as for K."""
+        blocks, products = _moments_with_states(features, pairs)
+        plain = Covariances.of(blocks.sum(0), ridge)
+        weighted, emphasis = blocks, torch.eye(features.size, dtype=torch.float64)[0]
+        # Away from equilibrium, a dictionary's errors shift the eigenvalues in first order.
+        # Weighting the pairs towards where they end removes most of that.
+        if ridge and not reversible and is_drifting(plain):
+            basis = whitener(plain.xx)
+            emphasis = _reweighting(plain, basis, basis.T @ (plain.mean_y - plain.mean_x))
+            weighted = block_moments(Weighted(features.evaluator(), emphasis), pairs)
+        # The ridge would shorten every timescale. Here the directions that rest on few samples are
+        # cut off instead, which leaves the others unbiased.
+        c = Covariances.of(weighted.sum(0), 0.0, reversible)
+        basis = whitener(c.xx, cut_off(weighted, ridge, reversible))
+        matrix = koopman_matrix(c, basis, l1)
+        if not basis.shape[1]:
+            raise InputError(
+                "Every function of the dictionary is constant on the data. Check that the data "
+                "vary, and that fixed centres lie among them."
+            )
+        operator = basis.T @ c.xx @ matrix[1:, 1:] @ basis
+        eigenvalues, right, left = _eigenpairs(operator, basis, c, reversible and not l1)
+        # The cut-off leaves states that do not connect with their sampled weights.
+        relaxation = torch.linalg.pinv(torch.eye(len(operator)) - operator.T, atol=1e-3)
+        stationary = _reweighting(c, basis, relaxation @ basis.T @ (c.mean_y - c.mean_x))
+        forecast = Forecast.fit(Covariances.of(blocks.sum(0), _FORECAST_RIDGE * ridge), products)
+        model = cls(
+            features=features,
+            sums=blocks.sum(0).numpy(),
+            ridge=ridge,
+            reversible=reversible,
+            matrix=matrix.numpy(),
+            eigenvalues=eigenvalues,
+            right=right,
+            left=left,
+            forecast=forecast,
+            modes=left[1:].T @ c.xx.numpy() @ forecast.now[1:],
+            emphasis=emphasis.numpy(),
+            stationary=stationary.numpy(),
+            memberships=np.zeros((features.size, 0)),
+        )
+        model.modes[model.constant] = np.r_[1, c.mean_x.numpy()] @ (
+            forecast.now - right @ model.modes
+        )
+        return model, blocks, weighted
+
+    @property
+    def constant(self) -> int:
+        """The index of the constant eigenfunction: 0, unless an eigenvalue exceeds 1."""
+        return int(np.flatnonzero(~self.right[1:].any(0))[0])
+
+    @property
+    def processes(self) -> list[int]:
+        """The indices of the other eigenpairs, slowest first, and one of each conjugate pair."""
+        upper = np.flatnonzero(self.eigenvalues.imag >= 0).tolist()
+        return [j for j in upper if j != self.constant]
+
+    @torch.no_grad()
+    def evaluate(self, x: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Give (samples, k) values at (samples, variables) of (N, k) mixtures of the features."""
+        weights = torch.from_numpy(np.ascontiguousarray(coefficients).view(float))
+        starts = range(0, len(x), _ROWS_AT_ONCE)
+        parts = (torch.from_numpy(np.array(x[i : i + _ROWS_AT_ONCE], dtype=float)) for i in starts)
+        values = torch.cat([self.features(part) @ weights for part in parts])
+        return values.numpy().view(coefficients.dtype)
+
+    def predict(self, x: np.ndarray, steps: int) -> np.ndarray:
+        """Give the expected state `steps` lags later: (samples, variables)."""
+        later = np.linalg.matrix_power(self.matrix, steps - 1) @ self.forecast.later
+        now, ahead = np.hsplit(self.evaluate(x, np.hstack([self.forecast.now, later])), 2)
+        ahead += self.forecast.carried(self._observables(x) - now, steps)
+        angles = self.features.dictionary.angles
+        states, sines = ahead[:, : len(angles)], ahead[:, len(angles) :]
+        states[:, angles] = np.arctan2(sines, states[:, angles])
+        return states
+
+    def forecast_error(self, pairs: Pairs) -> float:
+        """Give the share of the variables' variance that the features fail to forecast."""
+        x, y = pairs.take(pairs.spread(5000))
+        later = self._observables(y)
+        varying = later.std(0) > 1e-12 * np.abs(later).max(0)
+        errors = (self.evaluate(x, self.forecast.later) - later)[:, varying] / later.std(0)[varying]
+        return float(np.square(errors).mean()) if varying.any() else 1.0
+
+    def _observables(self, x: np.ndarray) -> np.ndarray:
+        points = torch.from_numpy(np.array(x, dtype=float).T)
+        return observables(points, self.features.dictionary.angles).numpy().T
+
+    def score(self, test_sums: Tensor, sums: Tensor | None = None) -> float:
+        """Give VAMP-E on (3, N, N) test moments, for this model or that of other `sums`."""
+        trained = torch.from_numpy(self.sums) if sums is None else sums
+        test = Covariances.of(test_sums, 0.0, self.reversible)
+        return vamp_e(Covariances.of(trained, self.ridge, self.reversible), test).item()
+
+    def moments(self, pairs: Pairs, weighted: bool = False) -> Tensor:
+        """Sum the features' moments over each block of other pairs: (blocks, 3, N, N)."""
+        evaluator = self.features.evaluator()
+        emphasis = torch.from_numpy(self.emphasis)
+        return block_moments(Weighted(evaluator, emphasis) if weighted else evaluator, pairs)
+
+    def equilibrium_weights(self, x: np.ndarray) -> np.ndarray:
+        """Give the (samples,) weights under which the data stand for equilibrium."""
+        emphasis, stationary = self.evaluate(x, np.column_stack([self.emphasis, self.stationary])).T
+        return emphasis.clip(LEAST_WEIGHT) * stationary
+
+
+def is_drifting(c: Covariances) -> bool:
+    """Tell whether x and y are distributed differently, by more than chance."""
+    shift = whitener(c.xx).T @ (c.mean_y - c.mean_x)
+    return bool(shift.square().sum() > 0.05 + 6 * len(shift) / c.count)
+
+
+def _reweighting(c: Covariances, basis: Tensor, shift: Tensor) -> Tensor:
+    """Give the (N,) function of mean 1 that, as a weight, moves the whitened mean by `shift`."""
+    slopes = basis @ shift
+    return torch.cat([1 - c.mean_x[None] @ slopes, slopes])
+
+
+def _moments_with_states(features: Features, pairs: Pairs) -> tuple[Tensor, Tensor]:
+    """Give the blocks' moments, and the products that a `Forecast` needs."""
+    products = torch.zeros((), dtype=torch.float64)
+
+    def add_states(points: Tensor, chunk: Evaluation) -> None:
+        nonlocal products
+        of_x = chunk.values[:, : features.size]
+        products = products + Forecast.products(points, of_x, features.dictionary.angles)
+
+    blocks = block_moments(features.evaluator(), pairs, add_states)
+    if not blocks.isfinite().all():
+        raise InputError(
+            "The dictionary is NaN or infinite on some samples. Remove the functions that "
+            "overflow or leave their domain there, or rescale the data."
+        )
+    return blocks, products
+
+
+def _eigenpairs(
+    operator: Tensor, basis: Tensor, c: Covariances, symmetric: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Solve the whitened, centred operator, and put the constant back."""
+    values, vectors = (np.linalg.eigh if symmetric else np.linalg.eig)(operator.numpy())
+    right = basis.numpy() @ vectors
+    # Fix each phase by the function that the eigenfunction resembles most.
+    likeness = c.xx.numpy() @ right
+    phases = np.sign(likeness[np.abs(likeness).argmax(0), np.arange(len(values))])
+    right, left = right / phases, basis.numpy() @ np.linalg.pinv(vectors).T * phases
+    gaps = np.where(np.abs(values - 1) > 1e-8, values - 1, np.inf)
+    offsets = (c.mean_y - c.mean_x).numpy() @ right / gaps - c.mean_x.numpy() @ right
+    constant = np.eye(len(right) + 1, 1)
+    right = np.hstack([constant, np.vstack([offsets, right])])
+    left = np.hstack([constant, np.vstack([-c.mean_x.numpy() @ left, left])])
+    values = np.r_[1, values]
+    order = np.lexsort((-values.imag, np.arange(len(values)) > 0, -np.abs(values).round(9)))
+    return values[order], right[:, order], left[:, order]
+
+
+def timescales(eigenvalues: np.ndarray, lag_time: float | np.ndarray) -> np.ndarray:
+    """Give −τ / ln|λ|, or NaN where an eigenvalue does not decay."""
+    moduli = np.abs(eigenvalues)
+    decaying = moduli < 1 - 1e-12
+    return np.where(
+        decaying, -lag_time / np.log(np.where(decaying, moduli, 0.5).clip(1e-300)), np.nan
+    )

@@ -1,1 +1,0 @@
-"""Optimizers, the global search and term selection."""

@@ -1,0 +1,161 @@
+"""What all estimators share: their settings, their one way to train, and their results."""
+
+import copy
+import warnings
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from koopdict.dictionaries import Dictionary
+from koopdict.errors import InputError, KoopdictWarning
+from koopdict.storage.model_file import write_model
+from koopdict.storage.plain import plain
+from koopdict.training.objective import Problem
+from koopdict.training.progress import Progress
+from koopdict.training.runtime import Runtime
+from koopdict.training.solver import Solver
+
+_RESULTS = ("model", "summary", "history")
+_WHOLE_NUMBERS = {"max_steps": 0, "batch_size": 1, "seed": 0, "n_states": 0, "n_components": 1}
+
+
+class Estimator(BaseEstimator):
+    """After a fit, `model_` is the model and `history_` the training curves, as (step, value)."""
+
+    solver: str | Solver
+    max_steps: int | None
+    batch_size: int | None
+    validation_fraction: float
+    seed: int
+    model_: Any
+    _model_classes: tuple[type, ...]
+
+    def summary(self) -> dict[str, Any]:
+        """Give the result as plain values: what result.json holds."""
+        check_is_fitted(self)
+        return copy.deepcopy(self.summary_)
+
+    def save(self, path: str | Path) -> None:
+        """Write the fitted estimator to one file, which `koopdict.load` opens."""
+        write_model(self.content(), path)
+
+    def content(self) -> dict[str, Any]:
+        """Give what a model file holds, which `from_content` takes."""
+        check_is_fitted(self)
+        kind = next(c for c in type(self).__mro__ if c.__module__.startswith("koopdict."))
+        settings = {name: getattr(self, name) for name in kind._get_param_names()}  # type: ignore[attr-defined]
+        results = {name: getattr(self, f"{name}_") for name in _RESULTS}
+        return {"estimator": kind.__name__, "settings": settings, **results}
+
+    @classmethod
+    def from_content(cls, content: dict[str, Any]) -> Any:
+        estimator = cls(**content["settings"])
+        for name in _RESULTS:
+            setattr(estimator, f"{name}_", content[name])
+        return estimator
+
+    @classmethod
+    def stored_classes(cls) -> dict[str, type]:
+        """Give the classes that this estimator's model file may name."""
+        return {kind.__name__: kind for kind in (Solver, *cls._model_classes)}
+
+    def fit_record(self, record: Any, runtime: Runtime | None = None) -> Self:
+        """Fit to what a file reader or a simulator returned.
+
+        After Ctrl-C the estimator holds the best model so far, and the interrupt goes on.
+        """
+        problem = self.pose(record)
+        progress = self._train(problem, runtime or Runtime())
+        self.conclude(problem, progress)
+        if progress.status == "interrupted":
+            raise KeyboardInterrupt
+        return self
+
+    def pose(self, record: Any) -> Any:
+        """Check the settings, start the dictionary on the data, and give the `Problem` to train."""
+        raise NotImplementedError
+
+    def _solve(self, problem: Any, progress: Progress) -> dict[str, Any]:
+        """Set `model_` from a trained problem, and give this method's part of the summary."""
+        raise NotImplementedError
+
+    @property
+    def _solver(self) -> Solver:
+        return self.solver if isinstance(self.solver, Solver) else Solver(self.solver)
+
+    @property
+    def _steps(self) -> int:
+        return self._solver.max_steps if self.max_steps is None else int(self.max_steps)
+
+    def _check_settings(self) -> None:
+        for name, lowest in _WHOLE_NUMBERS.items():
+            value = getattr(self, name, None)
+            if value is not None and not (isinstance(value, Integral) and int(value) >= lowest):
+                raise InputError(f"{name} must be a whole number ≥ {lowest}, not {value!r}.")
+        fraction: Any = self.validation_fraction
+        if not (isinstance(fraction, Real) and 0 <= float(fraction) < 1):
+            raise InputError(f"validation_fraction must be ≥ 0 and < 1, not {fraction!r}.")
+
+    def _train(self, problem: Problem, runtime: Runtime) -> Progress:
+        self._solver.batch_size(self.batch_size, problem.objective.shape[1])  # refuses a bad one
+        if not self._steps:
+            return Progress(status="not trained")
+        if (
+            self._solver.exact
+            and not problem.objective.dictionary.learned()
+            and runtime == Runtime()
+        ):
+            return Progress(status="converged")  # the exact solve that ends every fit is all
+        formatwarning = warnings.formatwarning
+        from koopdict.training.trainer import train
+
+        warnings.formatwarning = formatwarning  # importing Lightning replaces it
+        with torch.enable_grad():
+            return train(self, problem, runtime)
+
+    def conclude(self, problem: Problem, progress: Progress) -> Self:
+        """Solve for the model at the best w, describe it, and voice the doubts."""
+        if progress.status == "not finite":
+            raise InputError(
+                f"The loss became NaN or infinite at step {progress.steps}: a function of the "
+                "dictionary overflowed, or left its domain. Give the parameters bounds, rescale "
+                "the data, or lower the solver's lr."
+            )
+        if progress.best_state is not None:
+            problem.objective.dictionary.load_state_dict(progress.best_state)
+        record, summary = problem.record, self._solve(problem, progress)
+        doubts = [*([record.label] if record.label else []), *record.warnings, *summary["warnings"]]
+        notes = [*record.notes, *summary["notes"]]
+        if progress.status == "step limit":
+            doubts.append(f"Training did not converge in {progress.steps} steps. Raise max_steps.")
+        if progress.status == "interrupted":
+            doubts.append(
+                f"Interrupted after {progress.steps} steps; this is the best model so far."
+            )
+        if self.batch_size and self._solver.exact:
+            doubts.append("batch_size was ignored: varpro uses all the data, in chunks.")
+        if progress.revived:
+            notes.append(f"Gaussians re-seeded after leaving the data: {progress.revived}.")
+        training = {
+            "solver": self._solver.name,
+            "status": progress.status,
+            "steps": progress.steps,
+            "distance_to_least_squares": progress.distance,
+        }
+        extras = {"training": training, "label": record.label, "notes": notes, "warnings": doubts}
+        self.summary_: dict[str, Any] = plain(summary | extras)
+        self.history_ = {name: np.array(curve) for name, curve in progress.history.items()}
+        for message in doubts:
+            warnings.warn(message, KoopdictWarning, stacklevel=4)
+        return self
+
+
+def parameter_notes(dictionary: Dictionary) -> list[str]:
+    """Say which names in the formulas were taken as parameters, if any."""
+    named = ", ".join(dictionary.describe().get("parameters", []))
+    return [f"Taken as parameters: {named}."] if named else []

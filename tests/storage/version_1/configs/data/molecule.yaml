@@ -1,0 +1,10 @@
+_target_: koopdict.data.molecules.read_molecule
+path: null # a file, glob, folder or list; each file is a trajectory
+join: false # true: the files are consecutive parts of one trajectory
+topology: null
+features: contacts # or dihedrals
+selection: null # an mdtraj atom selection
+dt: null # the time between frames
+lag: 1 # in frames
+stride: 1
+cache: null # the folder for computed features

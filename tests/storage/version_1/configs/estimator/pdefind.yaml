@@ -1,0 +1,9 @@
+_target_: koopdict.PDEFind
+sparse: true
+search: null # null: with varpro only
+criterion: significance # or pdefind
+derivative: auto # or differences, weak
+validation_fraction: 0.0
+max_steps: ${trainer.max_steps}
+batch_size: ${oc.select:solver.batch_size,null}
+seed: ${seed}
