@@ -85,7 +85,7 @@ class _Module(Learner):
             problem, progress = copy.deepcopy((self.problem, self.progress))
             problem.objective.cpu()
             progress.status = progress.status.replace("running", "early stop")
-            return clone(self.template).conclude(problem, progress)
+            return clone(self.template).conclude(problem, progress, stacklevel=3)
         if self._state is None or "fitted" not in self._state["_extra_state"]:
             raise NotFittedError(
                 "Fit the module first. After load_from_checkpoint, call estimator(data)."

@@ -40,11 +40,17 @@ class Series(Record):
     times: list[np.ndarray] | None = None  # (samples,), strictly rising
     time_name: str = "t"
     dt: float | None = None  # the time between samples, where it is known without `times`
-    periodic: bool = False  # whether the columns are angles in radians
+    periodic: bool | list[bool] = False  # whether all columns, or which, are angles in radians
+    weights: list[np.ndarray] | None = None  # (samples,), of the frames of a biased run
     # What each row maps to, where that is given: the state one lag later, or a left-hand side.
     targets: list[np.ndarray] | None = None  # (samples, targets)
     target_names: list[str] | None = None  # None: one target for each state
     molecule: Molecule | None = None
+
+    @property
+    def angles(self) -> list[bool]:
+        """For each column, whether it is an angle."""
+        return np.broadcast_to(self.periodic, len(self.names)).tolist()
 
     def __getstate__(self) -> dict[str, Any]:
         """Hand other processes the place of memory-mapped data, not a copy of it."""

@@ -173,7 +173,7 @@ class EDMD(Estimator):
         """Place a copy of the dictionary on the data."""
         given = Gaussians() if self.dictionary is None else copy.deepcopy(self.dictionary)
         dictionary = as_dictionary(given)
-        dictionary.build(dictionary.spell(series.names), [series.periodic] * pairs.variables)
+        dictionary.build(dictionary.spell(series.names), series.angles)
         size = len(dictionary.names())
         check_size(size, "The number of functions in the dictionary")
         if len(pairs) < max(2 * size, pairs.variables + 2, 4):

@@ -118,7 +118,7 @@ class Estimator(BaseEstimator):
         with torch.enable_grad():
             return train(self, problem, runtime)
 
-    def conclude(self, problem: Problem, progress: Progress) -> Self:
+    def conclude(self, problem: Problem, progress: Progress, stacklevel: int = 4) -> Self:
         """Solve for the model at the best w, describe it, and voice the doubts."""
         if progress.status == "not finite":
             raise InputError(
@@ -151,7 +151,7 @@ class Estimator(BaseEstimator):
         self.summary_: dict[str, Any] = plain(summary | extras)
         self.history_ = {name: np.array(curve) for name, curve in progress.history.items()}
         for message in doubts:
-            warnings.warn(message, KoopdictWarning, stacklevel=4)
+            warnings.warn(message, KoopdictWarning, stacklevel=stacklevel)
         return self
 
 

@@ -169,7 +169,7 @@ class Learner(lightning.LightningModule):
         if data.held_out is not None:
             measures["score/held_out"] = lambda: objective.score(data.training, data.held_out)
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        watched = {getattr(callback, "monitor", None) for callback in callbacks} & set(measures)
+        watched = {getattr(callback, "monitor", "") for callback in callbacks} & set(measures)
         values |= {name: measures[name]() for name in watched - set(values)}
         for logger in self.loggers if values else ():  # one call costs less than one for each
             logger.log_metrics(values, step)
