@@ -102,7 +102,7 @@ def test_large_files_stay_on_disk(tmp_path):
     assert np.array_equal(apart[1], large[:, 1:])
     assert np.array_equal(joined, np.vstack([large, large])[:, [2, 0]])
 
-    large[700_000, 1] = np.nan
+    large[700_000, 1] = np.inf
     np.save(tmp_path / "gap.npy", large)
     with pytest.raises(InputError, match=r"gap\.npy, row 700001 \(index 700000\), column x2"):
         read_table(tmp_path / "gap.npy")

@@ -37,12 +37,13 @@ def real(array: np.ndarray, where: str) -> np.ndarray:
     """The array, without an imaginary part that is only rounding error."""
     if array.dtype.kind != "c":
         return array
-    if (imaginary := np.abs(array.imag).max()) > ROUNDING * np.abs(array.real).max():
+    known = array[np.isfinite(array)]
+    if (imaginary := abs(known.imag).max(initial=0)) > ROUNDING * abs(known.real).max(initial=0):
         raise InputError(
             f"{where} is complex, with imaginary parts up to {imaginary:.3g}. "
             "Save the real and the imaginary part as separate variables."
         )
-    return np.where(np.isfinite(array.imag), array.real, np.nan)
+    return np.where(np.isfinite(array.imag), array.real, array.imag)
 
 
 def contents(arrays: Arrays) -> str:

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 from koopdict.data.arrays import real
 from koopdict.data.labels import identifiers
-from koopdict.data.records import Series
+from koopdict.data.records import Series, stalls
 from koopdict.errors import InputError
 
 _ROWS_AT_ONCE = 2**18
@@ -21,14 +20,16 @@ def is_many(data: Any, dimensions: int = 2) -> bool:
     return bool(data) and (getattr(data[0], "ndim", 0) > 0 or np.ndim(data[0]) >= dimensions)
 
 
-def as_array(data: Any, what: str) -> np.ndarray:
-    """Give finite real numbers. A memory-mapped array stays on disk."""
-    array: Any = data.detach().cpu() if isinstance(data, torch.Tensor) else data
+def as_array(data: Any, what: str, *, gaps: bool = False) -> np.ndarray:
+    """Give finite real numbers, or with `gaps` also NaN. A memory-mapped array stays on disk."""
+    array: Any = data.detach().cpu() if hasattr(data, "detach") else data  # a tensor
     try:
         masked = np.ma.is_masked(array)
         array = array.astype(float).filled(np.nan) if masked else np.asarray(array)
         if array.dtype.kind in "mM":
             raise TypeError("convert dates to elapsed time, as (t - t[0]) / np.timedelta64(1, 's')")
+        if array.dtype.kind == "O" and hasattr(data, "isna"):  # pandas' NA is no float
+            array = np.where(data.isna(), np.nan, array)
         array = np.atleast_1d(array if array.dtype.kind in "fiuc" else array.astype(float))
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be a regular array of real numbers: {error}.") from None
@@ -36,17 +37,18 @@ def as_array(data: Any, what: str) -> np.ndarray:
         raise InputError(f"{what} is empty. Give samples as rows.")
     array = real(array, what)
     for start in range(0, len(array), _ROWS_AT_ONCE):
-        if not (finite := np.isfinite(array[start : start + _ROWS_AT_ONCE])).all():
+        rows = array[start : start + _ROWS_AT_ONCE]
+        if (bad := np.isinf(rows) if gaps else ~np.isfinite(rows)).any():
             raise InputError(
-                f"{what} has a missing or infinite value in row "
-                f"{start + np.argwhere(~finite)[0, 0]} (from 0). Fill it in, or split the "
+                f"{what} has {'an' if gaps else 'a missing or'} infinite value in row "
+                f"{start + np.argwhere(bad)[0, 0]} (from 0). Fill it in, or split the "
                 "trajectory there."
             )
     return array
 
 
 def as_tables(
-    data: Any, what: str, expected: Sequence[str] | None = None
+    data: Any, what: str, expected: Sequence[str] | None = None, *, gaps: bool = False
 ) -> tuple[list[np.ndarray], list[str] | None]:
     """Give (samples, columns) arrays, and the columns' names if the data have any.
 
@@ -69,7 +71,7 @@ def as_tables(
             if not set(names) <= set(own):
                 raise InputError(f"{label} lacks some of the columns {', '.join(names)}.")
             part = part.iloc[:, [own.index(name) for name in names]]
-        table = as_array(part, label)
+        table = as_array(part, label, gaps=gaps)
         if table.ndim == 1:  # one column, unless it can only be one sample
             table = table[None] if expected and 1 < len(expected) == len(table) else table[:, None]
         width = len(expected) if expected else (tables or [table])[0].shape[1]
@@ -86,16 +88,19 @@ def _names(table: Any) -> list[str] | None:
     return identifiers(labels) if all(isinstance(each, str) for each in labels) else None
 
 
-def as_series(data: Any, expected: Sequence[str] | None) -> Series:
-    """Give trajectories with names. A table's own rising column `t` or `time` is their time."""
-    tables, names = as_tables(data, "x", expected)
+def as_series(data: Any, expected: Sequence[str] | None, *, gaps: bool = False) -> Series:
+    """Give trajectories with names. A table's own rising column `t` or `time` is their time.
+
+    With `gaps`, other columns may hold NaN, and a time may appear twice.
+    """
+    tables, names = as_tables(data, "x", expected, gaps=gaps)
     series = Series(
         trajectories=tables, names=list(expected or names or numbered("x", tables[0].shape[1]))
     )
     clocks = [i for i, name in enumerate(series.names) if name.casefold() in ("t", "time")]
     if clocks and not expected and len(series.names) > 1:
-        times = [table[:, clocks[0]].astype(float) for table in tables]
-        if all((np.diff(each) > 0).all() for each in times):
+        times = [as_array(table[:, clocks[0]], "The time").astype(float) for table in tables]
+        if not any(stalls(each, repeats=gaps).size for each in times):
             series.trajectories = [np.delete(table, clocks[0], axis=1) for table in tables]
             series.times, series.time_name = times, series.names.pop(clocks[0])
             series.notes.append(f"The column {series.time_name} was taken as the time.")
@@ -113,33 +118,34 @@ def numbered(stem: str, count: int) -> list[str]:
     return [f"{stem}{number + 1}" for number in range(count)]
 
 
-def as_axis(values: Any, what: str, length: int | None = None) -> np.ndarray:
-    """Give a strictly rising (length,) grid from its points, or from its step."""
+def as_axis(
+    values: Any, what: str, length: int | None = None, *, repeats: bool = False
+) -> np.ndarray:
+    """Give a rising (length,) grid from its points or its step. `repeats` allows a point twice."""
     grid = as_array(values, what).astype(float)
     if length is not None and grid.size == 1 < length:
-        grid = grid.item() * np.arange(length)
+        grid, repeats = grid.item() * np.arange(length), False
     if grid.size != max(grid.shape) or grid.size != (length or grid.size):
         raise InputError(
             f"{what} must be a step, or {length or 'a vector of'} values; its shape is "
             f"{grid.shape}. Check that time runs along the first axis of the data."
         )
-    if len(stalls := np.flatnonzero(np.diff(grid.ravel()) <= 0)):
+    if len(rows := stalls(grid.ravel(), repeats)):
         raise InputError(
-            f"{what} must rise, but repeats or falls at row {stalls[0] + 1} (from 0). Sort the "
+            f"{what} must rise, but repeats or falls at row {rows[0]} (from 0). Sort the "
             "data along it, or pass separate runs as a list."
         )
     return grid.ravel()
 
 
-def as_times(t: Any, runs: Sequence[np.ndarray]) -> list[np.ndarray]:
+def as_times(t: Any, runs: Sequence[np.ndarray], *, repeats: bool = False) -> list[np.ndarray]:
     """Give each run its times, from one grid or step for all, or a list of them."""
     listed = isinstance(t, list | tuple) and len(t) == len(runs) > 1 and len(t) != len(runs[0])
     separate = listed or (is_many(t, 1) and len(t) == len(runs))
     if not separate and isinstance(t, list | tuple) and is_many(t, 1):
         raise InputError(f"There are {len(runs)} trajectories but {len(t)} arrays in t.")
-    return [
-        as_axis(each, "t", len(run)) for each, run in zip(t if separate else [t] * len(runs), runs)
-    ]
+    grids = t if separate else [t] * len(runs)
+    return [as_axis(each, "t", len(run), repeats=repeats) for each, run in zip(grids, runs)]
 
 
 def check_rows(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> None:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 
 from koopdict.errors import InputError
 
+Names = str | Sequence[str] | None
+
 UNIT = re.compile(r"(?<=\S)(\s*(\(.*\)|\[.*\]|\{.*\})|\s+/\s.*)\s*$")  # x (m), x [m], x / m
 
 
@@ -28,9 +30,15 @@ def identifiers(labels: Sequence[str]) -> list[str]:
     ]
 
 
+def unit_of(label: str) -> str:
+    """`theta (rad)` gives `rad`. An index, as in `q[0]`, and the argument of `x(t)` are no unit."""
+    found = UNIT.search(label)
+    unit = re.sub(r"^[(\[{/]|[)\]}]$", "", found[0].strip()).strip() if found else ""
+    return "" if re.fullmatch(r"[-\d, ]*|([xyz], ?)*t", unit) else unit
+
+
 def units_differ(first: str, second: str) -> bool:
-    units = [re.sub(r"[\s()\[\]{}]", "", u[0]) for u in map(UNIT.search, (first, second)) if u]
-    return len(set(units)) == 2
+    return len({unit.replace(" ", "") for unit in (first, second) if unit}) == 2
 
 
 def matches(typed: str, labels: Sequence[str]) -> list[int]:
@@ -68,7 +76,7 @@ def listing(labels: Sequence[str], most: int = 20) -> str:
     return ", ".join(labels[:most]) + (f", … ({len(labels)} in all)" if len(labels) > most else "")
 
 
-def as_list(names: str | Sequence[str] | None) -> list[str]:
+def as_list(names: Names) -> list[str]:
     """An option that takes no name, one name or several."""
     if names is None:
         return []

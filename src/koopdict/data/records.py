@@ -35,10 +35,12 @@ class Record:
 class Series(Record):
     """Samples in rows, one array for each trajectory."""
 
-    trajectories: list[np.ndarray]  # (samples, columns), in memory or memory-mapped
+    trajectories: list[np.ndarray]  # (samples, columns), maybe memory-mapped; NaN: not measured
     names: list[str]  # of the columns, usable in formulas
-    times: list[np.ndarray] | None = None  # (samples,), strictly rising
+    units: dict[str, str] = field(default_factory=dict)  # by name, where the source tells them
+    times: list[np.ndarray] | None = None  # (samples,), rising; twice the same where inputs step
     time_name: str = "t"
+    time_unit: str | None = None  # of `times` and `dt`, where the source tells it
     dt: float | None = None  # the time between samples, where it is known without `times`
     periodic: bool | list[bool] = False  # whether all columns, or which, are angles in radians
     weights: list[np.ndarray] | None = None  # (samples,), of the frames of a biased run
@@ -66,6 +68,13 @@ class Fields(Record):
     names: list[str]  # of the fields
     times: list[np.ndarray]  # (time,), strictly rising
     space: list[np.ndarray]  # x, or x and y, strictly rising
+
+
+def stalls(times: np.ndarray, repeats: bool = False) -> np.ndarray:
+    """The rows at which (samples,) times fail to rise. With `repeats`, one may appear twice."""
+    bad = times[1:] < times[:-1] if repeats else times[1:] <= times[:-1]
+    bad[1:] |= times[2:] <= times[:-2]
+    return np.flatnonzero(bad) + 1
 
 
 def check_dt(dt: Any, name: str = "dt") -> None:

@@ -28,10 +28,15 @@ def chignolin(
     join: bool = False,
     dt: float | None = None,
     cache: str | Path | None = None,
+    weights: str | Path | None = None,
+    bias: str | Path | None = None,
+    kT: float | None = None,
 ) -> Series:
     """`read_molecule` on `path`. With no path, the stand-in, which ignores `join` and `dt`."""
     if path is not None:
-        return read_molecule(path, topology, features, selection, join, dt, cache)
+        return read_molecule(
+            path, topology, features, selection, join, dt, cache, weights, bias, kT
+        )
     if topology is not None:
         raise InputError("data.topology is set, but not its trajectory. Set data.path= too.")
 
@@ -40,7 +45,7 @@ def chignolin(
     folder = cached_folder("chignolin-stand-in", key, _write_stand_in, cache)
     spacing = hairpin.TIME_STEP * hairpin.STEPS_PER_FRAME
     series = read_molecule(
-        folder, folder / "native.pdb", features, selection, False, spacing, cache
+        folder, folder / "native.pdb", features, selection, False, spacing, cache, weights, bias, kT
     )
     series.label = LABEL
     series.notes += (folder / "notes.txt").read_text().splitlines()

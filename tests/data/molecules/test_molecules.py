@@ -82,6 +82,20 @@ def test_alanine_dipeptide(public_data):
     np.testing.assert_allclose(series.trajectories[2], expected, atol=1e-4)
     with pytest.raises(InputError, match="features=dihedrals"):
         read_molecule(folder, folder / "ala2.pdb")
+    series = read_molecule(folder / "trajectory-2.dcd", folder / "ala2.pdb", "distances")
+    heavy = frames.topology.select_pairs("mass > 2", "mass > 2")
+    assert (len(series.names), series.units["ALA2_N_ALA2_CA"]) == (45, "nm")
+    np.testing.assert_allclose(series.trajectories[0], md.compute_distances(frames, heavy), 1e-4)
+
+
+def test_each_frame_gets_its_weight(save, tmp_path):
+    file, topology = save(peptide(TEN, frames=2))
+    (tmp_path / "COLVAR").write_text("#! FIELDS time d m.bias\n0 1 0\n1 1 2\n2 1 4\n3 1 6\n")
+    options = {"bias": f"{tmp_path / 'COLVAR'}:m.bias", "kT": 2}
+    series = read_molecule([file, file], topology, **options)
+    np.testing.assert_allclose(series.weights, np.exp([[-3, -2], [-1, 0]]))
+    with pytest.raises(InputError, match=r"\[4\] values for \[2\] frames"):
+        read_molecule(file, topology, **options)
 
 
 @pytest.mark.parametrize("selection", [None, "all"])
@@ -92,7 +106,7 @@ def test_water_ions_and_caps_change_nothing(save, selection):
     np.testing.assert_allclose(dressed.trajectories, bare.trajectories, atol=0.08)
 
 
-@pytest.mark.parametrize("features", ["contacts", "dihedrals"])
+@pytest.mark.parametrize("features", ["contacts", "distances", "dihedrals"])
 @pytest.mark.parametrize("angles", [(90, 90, 90), (60, 60, 90), (71, 109, 71)])
 def test_a_split_molecule_is_measured_as_the_whole_one(save, features, angles):
     frames = peptide(TEN, "GLY GLY GLY " * 3)

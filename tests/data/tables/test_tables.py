@@ -1,5 +1,6 @@
 """The roles of columns, their names, time, and several files."""
 
+import numpy as np
 import pytest
 
 from koopdict.data.tables import read_table
@@ -46,6 +47,12 @@ def test_an_exact_name_beats_a_loose_one(read):
         ("x,y\n1,2\n", {"columns": ["x"], "targets": ["x"]}, "one role"),
         ("t\n1\n2\n", {}, "no numeric column left"),
         ("x\n1\n", {"dt": 0}, r"data\.dt"),
+        ("x,V\n1,2\n", {"bias": "V"}, r"needs data\.kT"),
+        ("x,w\n1,-2\n", {"weights": "w"}, "not negative"),
+        ("x,w\n1,2\n3,\n", {"weights": "w"}, "row 3, column w: the value is missing"),
+        ("x,y\n1,\n", {"columns": ["x", "y"]}, "y holds no values"),
+        ("x,y\n1,2\n", {"periodic": [True, False, True]}, "3 flags"),
+        ("run,x\n1,2\n,3\n1,4\n", {"id": "run"}, "row 3, column run"),
         ("t,x\n0,1\n\n0,2\n", {}, "row 4: the time t repeats"),
         ("s,x\n0,1\n2,2\n1,3\n", {"time": "s"}, "row 4: the time s goes backward"),
         ("d,x\n01/02/2024,1\n01/03/2024,2\n", {}, r"01/02/2024.*data\.dayfirst"),
@@ -120,6 +127,64 @@ def test_files_that_disagree(read):
     with pytest.raises(InputError, match=r"run-2\.csv has columns .* lacks: x3"):
         read("1,2\n", "1,2,3\n")
     assert "not converted" in read("a (rad)\n1\n", "a (deg)\n57\n").warnings[0]
+
+
+def test_units_come_from_labels_or_from_their_own_row(read):
+    series = read("t (ms),x [m],v / m s-1,q[0],q[1],y(t)\n0,1,2,3,4,5\n1,1,2,3,4,5\n")
+    assert (series.time_unit, series.units) == ("ms", {"x": "m", "v": "m s-1"})
+    series = read("t,x,n\ns,[m],-\n0,1,2\n1,1,2\n")
+    assert (series.time_unit, series.units) == ("s", {"x": "m"})
+    assert read("t (ms),x\n0,1\n1,2\n", dt=0.001).time_unit is None
+
+
+@pytest.mark.parametrize("periodic", [[False, True], ["Phi"], "phi"])
+def test_angles_by_flag_or_by_name(read, periodic):
+    assert read("t,r,phi (rad)\n0,1,2\n", periodic=periodic).angles == [False, True]
+
+
+def test_cells_that_were_not_measured_are_nan(read):
+    series = read("t,x,v,none\n0,1,,NaN\n1,NaN,2,NaN\n2,3,#N/A,NaN\n")
+    np.testing.assert_array_equal(series.trajectories[0], [[1, np.nan], [np.nan, 2], [3, np.nan]])
+    assert "1 in x, 2 in v" in series.notes[-1]
+
+
+def test_a_time_repeats_only_where_an_input_steps(read):
+    log = "t,u,x\n0,0,1\n1,0,2\n{}\n2,1,3\n3,1,4\n".format
+    assert read(log("1,1,2.0001")).times[0].tolist() == [0, 1, 1, 2, 3]
+    for rows in ["1,0,2", "1,1,2.5", "1,0,2.5", "1,1,2\n1,1,2"]:
+        with pytest.raises(InputError, match="row 4: the time t repeats"):
+            read(log(rows))
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [0, 2, 1, 3]])
+def test_one_table_with_several_trajectories(read, order):
+    rows = ["B,0,1", "B,1,2", "A,0,3", "A,1,4"]
+    content = "\n".join(["Subject,t,x", *(rows[i] for i in order)])
+    with pytest.raises(InputError, match=r"2 runs apart, set data\.id=Subject"):
+        read(content)
+    series = read(content, id="subject")
+    assert [run.tolist() for run in series.trajectories] == [[[1], [2]], [[3], [4]]]
+    assert [times.tolist() for times in series.times] == [[0, 1], [0, 1]]
+    joined = read(content, "Subject,t,x\nA,2,5\n", id="Subject", join=True)
+    assert [run.tolist() for run in joined.trajectories] == [[[1], [2]], [[3], [4], [5]]]
+
+
+def test_weights_share_one_scale_and_are_no_states(read):
+    files = "x,V,wall\n1,9000,0\n2,9001,1\n", "x,V,wall\n3,9004,0\n"
+    series = read(*files, bias=["V", "wall"], kT=2)
+    assert series.names == ["x"]
+    np.testing.assert_allclose(np.concatenate(series.weights), np.exp([-2, -1, 0]))
+    assert read(*files, weights="wall").weights[0].tolist() == [0, 1]
+
+
+def test_a_biased_plumed_run(public_data):
+    series = read_table(public_data / "biased_run", bias="opes.bias", kT=1)
+    assert (series.names, series.warnings) == (["p_x", "p_y", "p_z", "ene"], [])
+    x, y = series.trajectories[0].T[:2]
+    expected = np.exp(np.loadtxt(public_data / "biased_run" / "COLVAR", usecols=7))
+    np.testing.assert_allclose(series.weights[0], expected / expected.max())
+    assert np.average(y - x > 1.2, weights=series.weights[0]) > 0.99
+    assert "data.bias" in read_table(public_data / "biased_run").warnings[0]
 
 
 def test_public_series(public_data):

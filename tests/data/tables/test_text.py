@@ -71,12 +71,14 @@ def test_every_form_gives_the_clean_result(read, form):
         ("", "no rows of numbers"),
         ("t,x\n", "no rows of numbers"),
         (bytes(range(256)) * 4, "not text"),
-        ("# c\n\n" + CLEAN.replace("1234.25", ""), "row 5, column theta: the value is missing"),
+        ("# c\n\n" + CLEAN.replace("0.5", ""), "row 5, column t: the value is missing"),
         (CLEAN.replace("1.5", "oops"), "row 2, column theta: 'oops'"),
         (CLEAN.replace("0.125", "inf"), "row 4, column theta: 'inf'"),
         (CLEAN.replace("0.5", "#N/A"), "row 3, column t: '#N/A'"),
         (CLEAN.replace("0.125", "0.1\x0025"), "row 4, column theta"),
         (CLEAN.replace("0,1.5,-2", "NA,NA,NA"), "row 2, column t"),
+        (CLEAN + "1.5,0.2", "row 5 is cut short"),
+        (CLEAN.replace("1.5", "#DIV/0!"), "row 2, column theta"),
         (CLEAN + CLEAN, "row 5, column t: 't'"),
         (CLEAN + "2,1,1,1\n", "row 5 has 4 cells"),
         ("a b c\n1 2 3\n4 6\n7 8 9\n", "row 3 has 2 cells"),
@@ -139,7 +141,7 @@ def test_spreadsheets(tmp_path):
     book.active.append(["Read me"])
     sheets = {
         "Swing": [["Title"], [], ["t", "theta\n(rad)"], [0, 1.523], [0.5, "2,5"]],
-        "Gap": [[], ["x", "y"], [1, 2], [None, 3], [4, 5]],
+        "Gap": [[], ["x", "y"], [1, 2], ["?!", 3], [4, 5]],
         "Text": [["x"], ["1.200"], [15]],
     }
     for title, rows in sheets.items():

@@ -7,14 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from koopdict.data.arrays import SUFFIXES, Arrays, contents, read_arrays, real
-from koopdict.data.labels import as_list, find, identifiers, matches
+from koopdict.data.labels import Names, as_list, find, identifiers, matches
 from koopdict.data.paths import find_files
 from koopdict.data.records import Fields
 from koopdict.data.tables import text
 from koopdict.data.tables.columns import Table
 from koopdict.errors import InputError
-
-Names = str | Sequence[str] | None
 
 
 def read_fields(

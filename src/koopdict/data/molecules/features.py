@@ -1,18 +1,22 @@
-"""Features of a molecule's frames: distances between residues, or backbone angles."""
+"""Features of a molecule's frames: distances between residues or atoms, or backbone angles."""
+
+import re
 
 import mdtraj as md
 import numpy as np
 
 from koopdict.data.molecules.bonds import BondTree, box_vectors
 from koopdict.data.molecules.residues import CAPS, find_chains, name_residues
+from koopdict.errors import InputError
 
 MIN_SEPARATION = 3  # nearer residues of a chain always touch
+MAX_FEATURES = 50_000
 
 
 class Contacts:
     """Distances in nm between the closest heavy atoms of pairs of residues."""
 
-    periodic = False
+    periodic, unit = False, "nm"
     description = "closest heavy-atom distances between residues, in nm"
     advice = (
         f"The molecule has no two residues at least {MIN_SEPARATION} apart, so it has no contacts. "
@@ -23,8 +27,7 @@ class Contacts:
         chains = find_chains(topology, atoms)
         self.bond_tree = BondTree(topology, chains)
         names = name_residues(chains)
-        hydrogens = (md.element.hydrogen, md.element.deuterium)
-        heavy = {i for i in atoms if topology.atom(i).element not in hydrogens}
+        heavy = set(heavy_atoms(topology, atoms))
 
         self.residue_names: list[str] = []
         groups, places = [], []
@@ -63,10 +66,41 @@ class Contacts:
         return np.sqrt(np.concatenate(squares)).T
 
 
+class Distances:
+    """Distances in nm between all pairs of atoms."""
+
+    periodic, unit = False, "nm"
+    description = "distances between atoms, in nm"
+    advice = "Distances need at least two atoms. Widen data.selection."
+
+    def __init__(self, topology: md.Topology, atoms: list[int]) -> None:
+        check_count(len(atoms) * (len(atoms) - 1) // 2, "distances")
+        chains = find_chains(topology, atoms)
+        self.bond_tree = BondTree(topology, chains)
+        residues = name_residues(chains)
+        names: list[str] = []
+        for atom in map(topology.atom, atoms):
+            name = re.sub(r"\W", "p", f"{residues[atom.residue.index]}_{atom.name}")  # C4' is C4p
+            names.append(f"{name}_{atom.index}" if name in names else name)
+        pairs = np.column_stack(np.triu_indices(len(atoms), 1))
+        self.names = [f"{names[i]}_{names[j]}" for i, j in pairs]
+        self._pairs = np.array(atoms, int)[pairs]
+
+    def __call__(self, frames: md.Trajectory) -> np.ndarray:
+        """(frames, pairs)"""
+        whole, box = self.bond_tree.make_whole(frames), box_vectors(frames)
+        distances = np.empty((len(frames), len(self._pairs)), np.float32)
+        for k, chain in enumerate(self.bond_tree.chains):
+            if (here := np.isin(self._pairs[:, 0], chain)).any():
+                gathered = md.Trajectory(self.bond_tree.gather(whole, box, around=k), None)
+                distances[:, here] = md.compute_distances(gathered, self._pairs[here], False)
+        return distances
+
+
 class Dihedrals:
     """The backbone angles φ and ψ in radians, residue by residue."""
 
-    periodic = True
+    periodic, unit = True, "rad"
     description = "backbone dihedral angles, in radians"
     advice = (
         "The molecule has no backbone dihedrals, which need the N, CA and C atoms of a residue and "
@@ -100,4 +134,21 @@ class Dihedrals:
         return md.compute_dihedrals(whole, self._quartets, periodic=False)
 
 
-FEATURES: dict[str, type[Contacts | Dihedrals]] = {"contacts": Contacts, "dihedrals": Dihedrals}
+FEATURES: dict[str, type[Contacts | Distances | Dihedrals]] = {
+    "contacts": Contacts,
+    "distances": Distances,
+    "dihedrals": Dihedrals,
+}
+
+
+def heavy_atoms(topology: md.Topology, atoms: list[int]) -> list[int]:
+    hydrogens = (md.element.hydrogen, md.element.deuterium)
+    return [i for i in atoms if topology.atom(i).element not in hydrogens]
+
+
+def check_count(count: int, features: str) -> None:
+    if count > MAX_FEATURES:
+        raise InputError(
+            f"The molecule has {count:,} {features}; the limit is {MAX_FEATURES:,}. "
+            "Choose fewer atoms, as in data.selection='name CA and resSeq 5 to 30'."
+        )

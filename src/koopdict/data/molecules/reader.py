@@ -1,6 +1,7 @@
 """Molecular trajectories as series of features, cached on disk and memory-mapped."""
 
 import json
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
@@ -10,15 +11,16 @@ import numpy as np
 
 from koopdict.data.cache import cached_folder, fingerprint
 from koopdict.data.molecules.bonds import BondTree, box_vectors
-from koopdict.data.molecules.features import FEATURES
+from koopdict.data.molecules.features import FEATURES, check_count, heavy_atoms
 from koopdict.data.molecules.files import STREAMED_SUFFIXES, read_chunks, read_topology
 from koopdict.data.molecules.residues import find_chains, select_atoms
 from koopdict.data.paths import find_files
 from koopdict.data.records import Molecule, Series, check_dt
+from koopdict.data.tables import read_table
+from koopdict.data.weights import check_weighting, frame_weights
 from koopdict.errors import InputError
 
 CACHE_VERSION = 1  # raise it when the same files and options would give other features
-MAX_FEATURES = 50_000
 
 
 def load_frames(molecule: Molecule, frames: np.ndarray) -> md.Trajectory:
@@ -51,11 +53,16 @@ def read_molecule(
     join: bool = False,
     dt: float | None = None,
     cache: str | Path | None = None,
+    weights: str | Path | None = None,
+    bias: str | Path | None = None,
+    kT: float | None = None,
 ) -> Series:
     """One read-only float32 array (frames, features) for each file, or for all if `join`."""
     if features not in FEATURES:
-        raise InputError(f"data.features={features} is unknown. Choose {' or '.join(FEATURES)}.")
+        raise InputError(f"data.features={features} is unknown. Choose {', '.join(FEATURES)}.")
     check_dt(dt, "data.dt")
+    check_weighting(weights, bias, kT)
+    weighting = _read_weights(str(weights or bias), kT) if weights or bias else None
     files = tuple(file.absolute() for file in find_files(path, STREAMED_SUFFIXES))
     topology_file = Path(topology or files[0]).expanduser().absolute()
 
@@ -76,6 +83,7 @@ def read_molecule(
     series = Series(
         trajectories=[values] if join else np.split(values, np.cumsum(lengths)[:-1]),
         names=contents["names"],
+        units=dict.fromkeys(contents["names"], kind.unit),
         periodic=kind.periodic,
         molecule=Molecule(files, tuple(lengths), topology_file, selection, join),
         notes=[f"The features are {values.shape[1]} {kind.description}."],
@@ -85,7 +93,25 @@ def read_molecule(
         if contents["spacing"]:
             series.warnings += _seams(files, contents["ends"], contents["spacing"])[:3]
     _set_spacing(series, dt, contents["spacing"], contents["irregularity"])
+    if weighting:
+        if (counts := list(map(len, weighting))) not in (lengths, [sum(lengths)]):
+            raise InputError(
+                f"{weights or bias} has {counts} values for {lengths} frames. Give one for each "
+                "frame, in one file or in a file for each trajectory."
+            )
+        series.weights = np.split(
+            np.concatenate(weighting), [] if join else np.cumsum(lengths)[:-1]
+        )
     return series
+
+
+def _read_weights(source: str, kT: float | None) -> list[np.ndarray]:
+    """Weights from tables that are named as `path`, or as `path:column`."""
+    named = re.fullmatch(r"(..+):([^/\\]+)", source)
+    table = read_table(named[1], columns=named[2]) if named else read_table(source)
+    if len(table.names) > 1:
+        raise InputError(f"{source} has several columns. Name one, as in {source}:<column>.")
+    return frame_weights(table.trajectories, kT)
 
 
 def _extract(
@@ -93,14 +119,13 @@ def _extract(
 ) -> None:
     """Stream the features of all the files into one array in `folder`."""
     topology = read_topology(topology_file)
-    measure = FEATURES[features](topology, select_atoms(topology, selection))
+    atoms = select_atoms(topology, selection)
+    if features == "distances" and selection is None:
+        atoms = heavy_atoms(topology, atoms)
+    measure = FEATURES[features](topology, atoms)
     if not measure.names:
         raise InputError(measure.advice)
-    if len(measure.names) > MAX_FEATURES:
-        raise InputError(
-            f"The molecule has {len(measure.names):,} {features}; the limit is {MAX_FEATURES:,}. "
-            "Choose fewer residues, as in data.selection='resSeq 5 to 30'."
-        )
+    check_count(len(measure.names), features)
     times = []
     with (folder / "features.npy").open("wb") as stream:
         _write_header(stream, 0, len(measure.names))
@@ -167,6 +192,8 @@ def _set_spacing(
     series: Series, dt: float | None, stored: float | None, irregularity: str | None
 ) -> None:
     series.dt = stored if dt is None else float(dt)
+    if stored and np.isclose(series.dt or 0, stored):
+        series.time_unit = "ps"
     if irregularity and dt is None:
         raise InputError(f"{irregularity} Mend the file, or set data.dt= to ignore its times.")
     if irregularity:

@@ -20,7 +20,8 @@ NUMBER = {
     ",": _number_pattern(",", "."),
     None: _number_pattern(".", ""),
 }
-MISSING = re.compile(r"(?i)|[-+]?(nan|inf|infinity)|n/?a|null|none|-+|\?|#[A-Z/0]+[!?]?|#+")
+GAP = re.compile(r"(?i)|[-+]?nan|#?n/?a|<na>|null|none|-+|\?")  # not measured
+MISSING = re.compile(GAP.pattern + r"|[-+]?inf(inity)?|#[A-Z/0]+[!?]?|#+")  # or failed
 CLOCK = re.compile(r"\d+:\d\d:\d\d(\.\d+)?")
 DAY_AND_MONTH = re.compile(r"^(\d\d?)([./-])(\d\d?)\2(\d{4}|\d\d)\b")
 DATE = re.compile(

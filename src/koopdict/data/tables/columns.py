@@ -1,14 +1,14 @@
 """The columns of one file, whatever its format, and their conversion to checked values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from koopdict.data.labels import identifiers
+from koopdict.data.labels import identifiers, unit_of
 from koopdict.data.records import Record
 from koopdict.data.tables import cells
 from koopdict.errors import InputError
@@ -27,6 +27,10 @@ class Table(Record):
     matrix: np.ndarray | None = None  # the array of which the leading columns are views
     decimal: str | None = None
     time_first: bool = False  # whether the format puts time in the first column
+    units: dict[int, str] = field(default_factory=dict)  # those that are not in the labels
+    angles: set[int] = field(default_factory=set)  # the columns that the file marks as such
+    biases: set[int] = field(default_factory=set)  # the columns that describe a bias potential
+    cut_from: int | None = None  # the first column that is lost, where the file ends in mid-row
 
     @cached_property
     def names(self) -> list[str]:
@@ -35,6 +39,33 @@ class Table(Record):
     @cached_property
     def titles(self) -> list[str]:
         return [label or name for label, name in zip(self.labels, self.names)]
+
+    def unit(self, index: int) -> str:
+        return self.units.get(index) or unit_of(self.labels[index])
+
+    def split(self, indices: Sequence[int]) -> dict[tuple[object, ...], "Table"]:
+        """A table for each value of these columns, in the order in which the values appear."""
+        if not indices:
+            return {(): self}
+        keys = [self.columns[index].tolist() for index in indices]
+        groups: dict[tuple[object, ...], list[int]] = {}
+        for sample, key in enumerate(zip(*keys)):
+            groups.setdefault(key, []).append(sample)
+        for key, samples in groups.items():
+            for index, value in zip(indices, key):
+                if str(value) in ("", "nan"):
+                    raise self._bad_cell(samples[0], index, "the name of a run")
+        rows = np.arange(1, len(keys[0]) + 1) if self.rows is None else self.rows
+        return {
+            key: replace(
+                self,
+                columns=[column[samples] for column in self.columns],
+                rows=rows[samples],
+                matrix=None,
+                cut_from=self.cut_from if samples[-1] == len(rows) - 1 else None,
+            )
+            for key, samples in groups.items()
+        }
 
     def place(self, sample: int) -> str:
         if self.rows is None:
@@ -53,7 +84,7 @@ class Table(Record):
         filled = [cell for cell in column if cell]
         sample = filled[:: len(filled) // 1000 + 1]
         known = [cell for cell in sample if not cells.MISSING.fullmatch(cell)]
-        if not filled:
+        if all(map(cells.GAP.fullmatch, filled)):
             return "empty"
         if 2 * sum(map(cells.is_date, known)) > len(known):
             return "dates"
@@ -74,25 +105,36 @@ class Table(Record):
             raise self._bad_cell(bad[0], index, "a date")
         return dates
 
-    def blocks(self, indices: Sequence[int]) -> list[np.ndarray]:
-        """Finite (samples, k) arrays that, side by side, are these columns; views if possible."""
+    def blocks(self, indices: Sequence[int], gaps: bool = False) -> list[np.ndarray]:
+        """(samples, k) arrays that, side by side, are these columns; views if possible.
+
+        They are finite, except that with `gaps` a value that was not measured is NaN.
+        """
         first, last = indices[0], indices[-1]
+        if self.cut_from is not None and max(indices) >= self.cut_from:
+            raise InputError(f"{self.place(-1)} is cut short. Mend or remove the row.")
         adjacent = list(indices) == list(range(first, last + 1))
         if self.matrix is not None and adjacent and last < self.matrix.shape[1]:
-            return [self._finite(self.matrix[:, first : last + 1], first)]
-        return [self._finite(self._converted(index)[:, None], index) for index in indices]
+            return [self._checked(self.matrix[:, first : last + 1], first, gaps)]
+        return [self._checked(self._converted(index)[:, None], index, gaps) for index in indices]
 
     def _converted(self, index: int) -> np.ndarray:
+        """The column's numbers: NaN where none was measured, infinite where a cell is no number."""
         column = self.columns[index]
-        if column.dtype.kind in "OM":
-            return np.array([cells.to_number(str(cell), self.decimal) for cell in column])
-        return column
+        if column.dtype.kind not in "OM":
+            return column
+        values = np.array([cells.to_number(str(cell), self.decimal) for cell in column])
+        for sample in np.flatnonzero(np.isnan(values)):
+            if not cells.GAP.fullmatch(str(column[sample])):
+                values[sample] = np.inf
+        return values
 
-    def _finite(self, block: np.ndarray, first_column: int) -> np.ndarray:
+    def _checked(self, block: np.ndarray, first_column: int, gaps: bool) -> np.ndarray:
         step = CHUNK // block.shape[1] + 1
         for start in range(0, len(block), step):
-            if not (finite := np.isfinite(block[start : start + step])).all():
-                sample, offset = np.argwhere(~finite)[0]
+            rows = block[start : start + step]
+            if (bad := np.isinf(rows) if gaps else ~np.isfinite(rows)).any():
+                sample, offset = np.argwhere(bad)[0]
                 raise self._bad_cell(start + sample, first_column + offset, "a finite number")
         return block
 

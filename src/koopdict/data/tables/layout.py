@@ -3,9 +3,10 @@
 import csv
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from koopdict.data.labels import unit_of
 from koopdict.data.records import Record
 from koopdict.data.tables.cells import MISSING, is_date, is_number
 from koopdict.errors import InputError
@@ -23,6 +24,7 @@ UNIT = re.compile(
 class Layout(Record):
     labels: list[str]  # "" for a column without a name
     first_row: int
+    units: dict[int, str] = field(default_factory=dict)
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -104,6 +106,9 @@ def _take_names(
     if row - 1 in named and sum(map(bool, named[row - 1])) >= sum(map(bool, named[row])):
         units = [UNIT.fullmatch(cell) for cell in named[row] if cell]
         if units.count(None) < len(units) / 2:
+            layout.units = {
+                i: unit_of(f"x ({cell.strip('()[]')})") for i, cell in enumerate(named[row])
+            }
             row -= 1
         else:
             layout.warnings.append(

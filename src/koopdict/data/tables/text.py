@@ -22,6 +22,7 @@ OPENING_ROWS = 1000  # from which the layout and the decimal mark are worked out
 DECIMAL_MARKS = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
 # A row that starts with a spreadsheet's error value, such as #N/A, is data.
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#{2,}[,;\t]-?\d)[#!]*|%|@|//|```|sep=.$)")
+BIAS = re.compile(r"\.r?bias$")
 TOTAL = re.compile(r"(?i)\W*(grand total|totals?|sum|mean|average)\b")
 QUOTED_CELL = re.compile(r'(?m)(?:^|(?<=[,;\t]))"(?:[^"]|"")*+"(?=[,;\t]|$)')
 
@@ -125,6 +126,8 @@ def _parse(
         decimal = decimal_mark(cells, point_is_usual=delimiter != ";", where=source)
         if decimal == ",":
             layout.notes.append(f"{source}: commas were read as decimal marks.")
+    ending = len(split(body[max(body)], delimiter))
+    cut_from = ending if text.endswith(body[max(body)]) else None
     table = Table(
         source=source,
         labels=[re.sub(r"^Unnamed: \d+$", "", label) for label in layout.labels],
@@ -132,9 +135,14 @@ def _parse(
         rows=np.fromiter(body, int),
         decimal=decimal,
         time_first=bool(fields),
+        units=layout.units,
+        cut_from=cut_from,
         notes=layout.notes,
         warnings=layout.warnings,
     )
+    if fields:  # all that a biasing action prints describes the bias, not the system
+        actions = tuple(x.rpartition(".")[0] + "." for x in table.labels if BIAS.search(x))
+        table.biases = {i for i, label in enumerate(table.labels) if label.startswith(actions)}
     if skipped := max(body) - min(body) + 1 - len(body):
         table.notes.append(f"{source}: skipped {skipped} empty or comment rows within the data.")
     return table

@@ -1,0 +1,39 @@
+"""What Python users pass."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from koopdict.data.containers import as_array, as_axis, as_series, as_times
+from koopdict.errors import InputError
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        [[1, 2], [np.nan, 3]],
+        np.ma.masked_equal([[1, 2], [0, 3]], 0),
+        pd.DataFrame({"a": [1, None], "b": [2, 3]}, dtype="Int64"),
+    ],
+)
+def test_gaps_pass_only_when_asked_for(data):
+    np.testing.assert_array_equal(as_array(data, "x", gaps=True), [[1, 2], [np.nan, 3]])
+    with pytest.raises(InputError, match="missing or infinite value in row 1"):
+        as_array(data, "x")
+
+
+def test_infinities_and_missing_times_are_no_gaps():
+    with pytest.raises(InputError, match="infinite value in row 1"):
+        as_array([np.nan, np.inf], "x", gaps=True)
+    with pytest.raises(InputError, match="The time has a missing"):
+        as_series(pd.DataFrame({"t": [0, np.nan], "x": [1, 2]}), None, gaps=True)
+
+
+def test_a_time_may_appear_twice_when_asked_for():
+    times = [0, 1, 1, 2]
+    assert as_times(times, [np.ones(4)], repeats=True)[0].tolist() == times
+    series = as_series(pd.DataFrame({"t": times, "u": [0, 0, 1, np.nan]}), None, gaps=True)
+    assert (series.names, series.times[0].tolist()) == (["u"], times)
+    for bad, repeats in [(times, False), ([1, 1, 1], True), ([0, 1, 0.5], True)]:
+        with pytest.raises(InputError, match="row 2"):
+            as_axis(bad, "t", repeats=repeats)
