@@ -1,10 +1,13 @@
-"""Series from npy, npz, MATLAB and HDF5 files."""
+"""Series from npy, npz, MATLAB, HDF5 and NetCDF files."""
 
+import gc
 import tracemalloc
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.io import savemat
 
 from koopdict.data.tables import read_table
@@ -101,11 +104,50 @@ def test_large_files_stay_on_disk(tmp_path):
     assert [run.filename.name for run in apart] == ["part-1.npy", "part-2.h5"]
     assert np.array_equal(apart[1], large[:, 1:])
     assert np.array_equal(joined, np.vstack([large, large])[:, [2, 0]])
+    scratch = Path(joined.filename)
+    assert scratch.exists()
+    del joined
+    gc.collect()
+    assert not scratch.exists()
 
     large[700_000, 1] = np.inf
     np.save(tmp_path / "gap.npy", large)
     with pytest.raises(InputError, match=r"gap\.npy, row 700001 \(index 700000\), column x2"):
         read_table(tmp_path / "gap.npy")
+
+
+def test_only_the_named_array_is_read(read, tmp_path):
+    other = np.zeros((1000, 500))
+    read({"t": T, "x": X, "other": other}, key="x")
+    tracemalloc.start()
+    series = read_table(tmp_path, key="x")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.array_equal(series.trajectories[0], X) and peak < other.nbytes / 4
+
+
+def test_packed_integers_are_unpacked(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as root:
+        root["x"] = np.array([0, 100, -999, 7, -5], "i2")
+        root["x"].attrs.update(scale_factor=0.5, add_offset=[1e9], _FillValue=-999, missing_value=7)
+    (run,) = read_table(tmp_path).trajectories
+    np.testing.assert_array_equal(run[:, 0] - 1e9, [0, 50, np.nan, np.nan, -2.5])
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_netcdf_names_its_axes_and_units(tmp_path, engine):
+    square = np.add.outer(np.arange(5), T)
+    square[1, 2] = np.nan
+    dataset = xr.Dataset(
+        {"level": (["gauge", "time"], square.T, {"units": "m"})},
+        {"time": ("time", T, {"units": "days since 2000-01-01"}), "gauge": 10 + np.arange(5)},
+    )
+    packing = {"dtype": "i2", "scale_factor": 0.25, "add_offset": 3, "_FillValue": -99}
+    dataset.to_netcdf(tmp_path / "a.nc", engine=engine, encoding={"level": packing})
+    series = read_table(tmp_path)
+    np.testing.assert_array_equal(series.trajectories[0], square)
+    assert (series.times[0].tolist(), series.time_unit) == (T.tolist(), "days")
+    assert (series.units["x5"], series.warnings) == ("m", [])
 
 
 def test_pickles_are_not_loaded(tmp_path):
@@ -117,7 +159,7 @@ def test_pickles_are_not_loaded(tmp_path):
 
 
 @pytest.mark.parametrize("content", [b"", b"PK\x03\x04cut", b"\x93NUMPY\x01\x00cut"])
-@pytest.mark.parametrize("suffix", [".npy", ".npz", ".mat", ".h5", ".xlsx"])
+@pytest.mark.parametrize("suffix", [".npy", ".npz", ".mat", ".h5", ".xlsx", ".nc", ".parquet"])
 def test_damaged_files_are_named(tmp_path, suffix, content):
     (tmp_path / f"cut{suffix}").write_bytes(content)
     with pytest.raises(InputError, match=rf"cut\{suffix}"):

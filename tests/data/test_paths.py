@@ -24,6 +24,14 @@ def test_a_glob_is_sorted_and_starts_at_home(folder, monkeypatch):
     assert names("~/run-*.csv") == ["run-2.csv", "run-10.csv"]
 
 
+@pytest.mark.parametrize("number", [300, 0, 0.5])
+def test_a_folder_whose_name_is_a_number(tmp_path, monkeypatch, number):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / str(number)).mkdir()
+    (tmp_path / str(number) / "run.csv").touch()
+    assert names(number) == ["run.csv"]
+
+
 def test_a_list_keeps_its_order(folder):
     assert names([f"{folder}/run-10.csv", f"{folder}/notes.md"]) == ["run-10.csv", "notes.md"]
 

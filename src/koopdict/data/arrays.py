@@ -1,6 +1,10 @@
-"""Read the named arrays of npy, npz, MATLAB and HDF5 files. Nothing is unpickled."""
+"""The named arrays of NumPy, MATLAB, HDF5 and NetCDF files. Nothing is unpickled."""
 
-from collections.abc import Iterator, Mapping
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +14,50 @@ from koopdict.data.labels import listing
 from koopdict.data.paths import unreadable
 from koopdict.errors import InputError
 
-SUFFIXES = {".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf"}
+SUFFIXES = {".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nc", ".nc4", ".cdf", ".netcdf"}
 MAPPED_BYTES = 2**23  # from this size on, an array stays on disk where its format allows
 ROUNDING = 1e-4  # the share of an imaginary part that a spectral solver's errors explain
+PACKING = "scale_factor", "add_offset", "_Unsigned"
+FILL_VALUES = "_FillValue", "missing_value"
+NEVER_WRITTEN = 9.969209968386869e36  # what NetCDF fills in where no fill value is declared
 
-Arrays = dict[str, np.ndarray]
+
+@dataclass(frozen=True)
+class Stored:
+    """An array that is read only when it is asked for."""
+
+    shape: tuple[int, ...]
+    read: Callable[[], np.ndarray]
+    dims: tuple[str, ...] = ()  # the names of the axes, where the file gives them
+    unit: str = ""
+
+    @classmethod
+    def of(cls, array: np.ndarray, dims: tuple[str, ...] = ()) -> "Stored":
+        return cls(array.shape, lambda: array, dims)
+
+    @property
+    def long_dims(self) -> tuple[str, ...]:
+        """The names of the axes that are longer than 1."""
+        return tuple(dim for dim, length in zip(self.dims, self.shape) if length > 1)
 
 
-def read_arrays(file: Path) -> Arrays:
-    """The arrays of numbers or dates by name, or as `/group/name`. Scalars are left out."""
+Arrays = dict[str, Stored]
+Found = Iterator[tuple[str, Stored]]
+
+
+def list_arrays(file: Path) -> Arrays:
+    """The arrays of numbers or times by name, or as `/group/name`. Scalars are left out."""
+
+    def read(stored: Stored) -> np.ndarray:
+        with unreadable(file):
+            return stored.read()
+
     with unreadable(file):
-        if file.suffix.lower() in (".npy", ".npz"):
-            stored = _read_numpy(file)
-        else:
-            stored = _read_hdf5_or_mat(file)
-    arrays = {f"/{name}" if "/" in name else name: array for name, array in _flatten(stored, "")}
+        arrays = {
+            f"/{name}" if "/" in name else name: replace(stored, read=partial(read, stored))
+            for name, stored in _list(file)
+            if prod(stored.shape) > 1
+        }
     if not arrays:
         raise InputError(
             f"{file} holds no array of numbers. Save plain numeric arrays: Python objects and "
@@ -46,70 +79,159 @@ def real(array: np.ndarray, where: str) -> np.ndarray:
     return np.where(np.isfinite(array.imag), array.real, array.imag)
 
 
-def contents(arrays: Arrays) -> str:
+def contents(arrays: Mapping[str, Stored | np.ndarray]) -> str:
     return listing([f"{name} {array.shape}" for name, array in arrays.items()])
 
 
-def _flatten(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
-    if isinstance(value, np.ndarray) and value.dtype.names:
-        value = {field: value[field] for field in value.dtype.names}
-    if isinstance(value, Mapping):
-        for key, member in value.items():
-            yield from _flatten(member, f"{name}/{key}" if name else key)
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "biufcM" and value.size > 1:
-        yield name, value
-
-
-def _read_numpy(file: Path) -> Arrays:
+def _list(file: Path) -> Found:
     with file.open("rb") as stream:
         opening = stream.read(256)
-    if not opening.startswith((b"\x93NUMPY", b"PK")) or b"'|O'" in opening.partition(b"PK")[0]:
-        return {}  # a pickle, or not NumPy's at all
-    stored = np.load(file, mmap_mode="r" if file.stat().st_size >= MAPPED_BYTES else None)
-    if isinstance(stored, np.ndarray):
-        return {"" if stored.dtype.names else file.stem: stored}
-    arrays = {}
-    with stored:
-        for name in stored:
-            try:
-                arrays[name] = stored[name]
-            except ValueError as error:
-                if "allow_pickle" not in str(error):  # pickled settings often lie beside data
-                    raise
-    return arrays
+    if file.suffix.lower() not in (".npy", ".npz"):
+        import h5py
+
+        if opening.startswith(b"CDF"):
+            yield from _list_netcdf3(file)
+        elif file.suffix.lower() == ".mat" and not h5py.is_hdf5(file):
+            yield from _list_mat(file)
+        else:  # which NetCDF 4 and MATLAB 7.3 are too
+            yield from _list_hdf5(file)
+    elif opening.startswith(b"PK"):
+        yield from _list_npz(file)
+    elif opening.startswith(b"\x93NUMPY") and b"'|O'" not in opening:  # else a pickle
+        array = np.load(file, mmap_mode="r" if file.stat().st_size >= MAPPED_BYTES else None)
+        yield from _members("" if array.dtype.names else file.stem, array.dtype, Stored.of(array))
 
 
-def _read_hdf5_or_mat(file: Path) -> dict[str, Any]:
+def _members(name: str, dtype: np.dtype, stored: Stored) -> Found:
+    """The array if it holds numbers or times, or else such fields of its records."""
+    if dtype.kind in "biufcmM":
+        yield name, stored
+    for field in dtype.names or ():
+        read = partial(lambda key: stored.read()[key], field)
+        member = Stored(stored.shape + dtype[field].shape, read)
+        yield from _members(f"{name}/{field}" if name else field, dtype[field].base, member)
+
+
+def _list_npz(file: Path) -> Found:
+    def read(name: str) -> np.ndarray:
+        with np.load(file) as archive:
+            return archive[name]
+
+    npy = np.lib.format
+    with zipfile.ZipFile(file) as archive:
+        for name in (name for name in archive.namelist() if name.endswith(".npy")):
+            with archive.open(name) as stream:
+                old = npy.read_magic(stream) == (1, 0)
+                header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+                shape, _, dtype = header(stream)
+            if not dtype.hasobject:  # pickled settings often lie beside data
+                yield from _members(name[:-4], dtype, Stored(shape, partial(read, name)))
+
+
+def _list_mat(file: Path) -> Found:
+    from scipy.io import loadmat, whosmat
+
+    def read(name: str) -> Any:
+        return loadmat(file, variable_names=[name], simplify_cells=True)[name]
+
+    def flatten(name: str, value: Any) -> Found:
+        if isinstance(value, Mapping):
+            for key, member in value.items():
+                yield from flatten(f"{name}/{key}", member)
+        elif isinstance(value, np.ndarray):
+            yield from _members(name, value.dtype, Stored.of(value))
+
+    for name, shape, kind in whosmat(file):
+        if kind == "struct":
+            yield from flatten(name, read(name))
+        elif kind.startswith(("double", "single", "int", "uint", "logical")) and name[0] != "_":
+            yield name, Stored(tuple(n for n in shape if n != 1), partial(read, name))
+
+
+def _list_hdf5(file: Path) -> Found:
     import h5py
 
-    from_matlab = file.suffix.lower() == ".mat"
-    if from_matlab and not h5py.is_hdf5(file):
-        from scipy.io import loadmat
+    step = -1 if file.suffix.lower() == ".mat" else 1  # MATLAB reverses the axes
 
-        stored = loadmat(file, simplify_cells=True)
-        return {name: value for name, value in stored.items() if not name.startswith("__")}
+    def read(name: str) -> np.ndarray:
+        with h5py.File(file, "r") as root:
+            node = root[name]
+            offset = node.id.get_offset()  # None unless the data is contiguous
+            if node.nbytes >= MAPPED_BYTES and node.dtype.kind in "iuf" and offset is not None:
+                array: np.ndarray = np.memmap(file, node.dtype, "r", offset, node.shape)
+            else:
+                array = node[()]
+            if array.dtype.names == ("real", "imag"):
+                array = array["real"] + 1j * array["imag"]
+            return _unpack(array.T if step < 0 else array, node.attrs, node.fillvalue)
 
-    arrays = {}
-
-    def collect(name: str, node: Any) -> None:
-        if not isinstance(node, h5py.Dataset) or not node.shape or name.startswith("#"):
-            return
-        # MATLAB stores text, objects and empty arrays as integers too.
-        kind = node.attrs.get("MATLAB_class")
-        if kind == b"char" or "MATLAB_empty" in node.attrs or "MATLAB_object_decode" in node.attrs:
-            return
-        offset = node.id.get_offset()  # None unless the data is contiguous
-        array: np.ndarray
-        if node.nbytes >= MAPPED_BYTES and node.dtype.kind in "iuf" and offset is not None:
-            array = np.memmap(file, node.dtype, "r", offset, node.shape)
-        else:
-            array = node[()]
-        if array.dtype.names == ("real", "imag"):
-            array = array["real"] + 1j * array["imag"]
-        arrays[name] = array.T if from_matlab else array  # version 7.3 reverses the axes
-
+    nodes: dict[str, Any] = {}
     with h5py.File(file, "r") as root:
         if "pandas_type" in {key for node in root.values() if node for key in node.attrs}:
             raise InputError(f"{file} is in pandas' own HDF5 layout. Save it with to_csv instead.")
-        root.visititems(collect)
-    return arrays
+        root.visititems(nodes.__setitem__)
+        bounds = {_text(node.attrs, "bounds") for node in nodes.values()}  # the edges of cells
+        for name, node in nodes.items():
+            if not isinstance(node, h5py.Dataset) or not node.shape or name.startswith("#"):
+                continue
+            # MATLAB stores text, objects and empty arrays as integers, and NetCDF bare dimensions.
+            if (
+                _text(node.attrs, "MATLAB_class") == "char"
+                or {"MATLAB_empty", "MATLAB_object_decode"} & set(node.attrs)
+                or "not a netCDF variable" in _text(node.attrs, "NAME")
+                or name.rpartition("/")[2] in bounds
+            ):
+                continue
+            scales = [node] if node.is_scale else [axis[0] for axis in node.dims if len(axis)]
+            dims = tuple(x.name.rpartition("/")[2] for x in scales if len(scales) == node.ndim)
+            dtype = np.dtype(complex) if node.dtype.names == ("real", "imag") else node.dtype
+            unit = _text(node.attrs, "units")
+            stored = Stored(node.shape[::step], partial(read, name), dims, unit)
+            yield from _members(name, dtype, stored)
+
+
+def _list_netcdf3(file: Path) -> Found:
+    import xarray as xr
+
+    opened = partial(xr.open_dataset, file, engine="scipy", decode_cf=False)
+
+    def read(name: str) -> np.ndarray:
+        with opened() as dataset:
+            return _unpack(np.array(dataset[name]), dataset[name].attrs, NEVER_WRITTEN)
+
+    with opened() as dataset:
+        bounds = {_text(each.attrs, "bounds") for each in dataset.variables.values()}
+        for name, each in dataset.variables.items():
+            if name not in bounds:
+                dims, unit = tuple(map(str, each.dims)), _text(each.attrs, "units")
+                stored = Stored(each.shape, partial(read, str(name)), dims, unit)
+                yield from _members(str(name), each.dtype, stored)
+
+
+def _unpack(array: np.ndarray, attributes: Mapping[Any, Any], unwritten: Any) -> np.ndarray:
+    """Apply the CF conventions' scale and offset, with NaN for fill values."""
+    packing = {key: attributes[key] for key in PACKING if key in attributes}
+    if "_Unsigned" in packing:
+        packing["_Unsigned"] = _text(packing, "_Unsigned")
+    # A fill value that never occurs changes nothing, and the array can stay on disk.
+    declared = (np.ravel(attributes.get(key, [])) for key in FILL_VALUES)
+    fills = [x for each in declared if each.dtype.kind in "iuf" for x in each[~np.isnan(each)]]
+    if array.dtype.kind == "f":
+        fills = list(
+            np.array(fills + [unwritten] * (float(unwritten) == NEVER_WRITTEN), array.dtype)
+        )
+    missing = np.isin(array, fills) if fills else np.False_
+    if packing:
+        import xarray as xr
+
+        variable = xr.Variable([f"axis{i}" for i in range(array.ndim)], array, packing)
+        for key in {"scale_factor", "add_offset"} & set(packing):
+            variable.attrs[key] = np.float64(np.ravel(packing[key])[0])  # or the result is float32
+        array = xr.decode_cf(xr.Dataset({"values": variable}))["values"].to_numpy()
+    return np.where(missing, np.nan, array) if missing.any() else array
+
+
+def _text(attributes: Mapping[Any, Any], key: str) -> str:
+    value = attributes.get(key, "")
+    value = value.decode(errors="replace") if isinstance(value, bytes) else value
+    return value if isinstance(value, str) else ""

@@ -17,7 +17,7 @@ def cached_folder(
     It appears whole or not at all, so a killed run leaves no half result for the next to read.
     """
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "koopdict"
-    root = Path(cache or os.environ.get("KOOPDICT_CACHE") or user_cache).expanduser()
+    root = Path(str(cache or os.environ.get("KOOPDICT_CACHE") or user_cache)).expanduser()
     folder = root / f"{name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}"
     try:
         if not folder.is_dir():

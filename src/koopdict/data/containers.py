@@ -1,4 +1,4 @@
-"""From what Python users pass (arrays, tensors, DataFrames, lists of them) to checked arrays."""
+"""From what Python users pass (arrays, tensors, pandas and xarray objects) to checked arrays."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from koopdict.data.arrays import real
-from koopdict.data.labels import identifiers
+from koopdict.data.labels import TIME, identifiers
 from koopdict.data.records import Series, stalls
 from koopdict.errors import InputError
 
@@ -17,16 +17,23 @@ def is_many(data: Any, dimensions: int = 2) -> bool:
     """Tell several arrays of so many dimensions from one."""
     if not isinstance(data, list | tuple):
         return getattr(data, "ndim", 0) > dimensions
-    return bool(data) and (getattr(data[0], "ndim", 0) > 0 or np.ndim(data[0]) >= dimensions)
+    if data and (getattr(data[0], "ndim", 0) > 0 or _dims(data[0])):
+        return True
+    return bool(data) and np.ndim(data[0]) >= dimensions
 
 
 def as_array(data: Any, what: str, *, gaps: bool = False) -> np.ndarray:
     """Give finite real numbers, or with `gaps` also NaN. A memory-mapped array stays on disk."""
     array: Any = data.detach().cpu() if hasattr(data, "detach") else data  # a tensor
+    if dims := _dims(data):  # named axes come as (time, x, y), whatever their stored order
+        places = {_time_dim(data): -1} | ({"x": 1, "y": 2} if {"x", "y"} <= set(dims) else {})
+        array = data.transpose(*sorted(dims, key=lambda dim: places.get(dim, 0)))
     try:
         masked = np.ma.is_masked(array)
         array = array.astype(float).filled(np.nan) if masked else np.asarray(array)
-        if array.dtype.kind in "mM":
+        if array.dtype.kind == "m":
+            array = array / np.timedelta64(1, "s")
+        if array.dtype.kind == "M":
             raise TypeError("convert dates to elapsed time, as (t - t[0]) / np.timedelta64(1, 's')")
         if array.dtype.kind == "O" and hasattr(data, "isna"):  # pandas' NA is no float
             array = np.where(data.isna(), np.nan, array)
@@ -56,7 +63,7 @@ def as_tables(
     """
     if expected and hasattr(data, "to_frame") and set(expected) <= set(data.index[:1000]):
         data = data.to_frame().T  # one labelled sample
-    parts = list(data) if is_many(data) else [data]
+    parts = list(map(_as_frame, _parts(data)))
     names = _names(parts[0])
     if expected is not None and names and set(expected) <= set(names):
         names = list(expected)
@@ -83,26 +90,80 @@ def as_tables(
     return tables, names
 
 
+def _parts(data: Any) -> list[Any]:
+    """The trajectories. In a DataArray, they lie along the first axis that is not time."""
+    if not is_many(data):
+        return [data]
+    runs = [dim for dim in _dims(data) if dim != _time_dim(data)]
+    return list(data.transpose(runs[0], ...) if runs else data)
+
+
+def _dims(data: Any) -> list[Any]:
+    """The names of the axes of an xarray object."""
+    return list(data.dims) if hasattr(data, "coords") and hasattr(data, "dims") else []
+
+
+def _time_dim(data: Any) -> Any:
+    return next((dim for dim in _dims(data) if TIME.fullmatch(str(dim))), None)
+
+
+def _as_frame(data: Any) -> Any:
+    """An xarray object as a DataFrame of samples, and anything else as it is."""
+    if not (dims := _dims(data)):
+        return data
+    if hasattr(data, "data_vars"):
+        if len(dims) > 1:
+            raise InputError(
+                f"A Dataset must have one dimension, of samples; this has {dims}. Pass one of its "
+                "variables, or a list with a Dataset for each trajectory."
+            )
+        return data.to_dataframe()[list(data.data_vars)]
+    if len(dims) == 2 and _time_dim(data):
+        data = data.transpose(_time_dim(data), ...)
+    return data.to_pandas() if len(dims) == 2 else data
+
+
 def _names(table: Any) -> list[str] | None:
     labels = list(getattr(table, "columns", [getattr(table, "name", None)]))
     return identifiers(labels) if all(isinstance(each, str) for each in labels) else None
 
 
+def _split_clock(data: Any) -> tuple[Any, Any]:
+    """The data, and apart from them a time coordinate, or a time column of dates or durations."""
+    if (dim := _time_dim(data)) and dim in data.coords:
+        return data, data[dim]
+    for label in getattr(data, "columns", []):
+        if TIME.fullmatch(str(label)) and getattr(data[label], "dtype", np.dtype("O")).kind in "mM":
+            return data.drop(columns=label), data[label]
+    return data, None
+
+
 def as_series(data: Any, expected: Sequence[str] | None, *, gaps: bool = False) -> Series:
     """Give trajectories with names. A table's own rising column `t` or `time` is their time.
 
-    With `gaps`, other columns may hold NaN, and a time may appear twice.
+    So is such a coordinate of an xarray object. Dates and durations become seconds. With `gaps`,
+    the other columns may hold NaN, and a time may appear twice.
     """
-    tables, names = as_tables(data, "x", expected, gaps=gaps)
+    parts, clocks = zip(*map(_split_clock, _parts(data)))
+    tables, names = as_tables(parts if is_many(data) else parts[0], "x", expected, gaps=gaps)
     series = Series(
         trajectories=tables, names=list(expected or names or numbered("x", tables[0].shape[1]))
     )
-    clocks = [i for i, name in enumerate(series.names) if name.casefold() in ("t", "time")]
-    if clocks and not expected and len(series.names) > 1:
-        times = [as_array(table[:, clocks[0]], "The time").astype(float) for table in tables]
+    columns = [i for i, name in enumerate(series.names) if name.casefold() in ("t", "time")]
+    if all(clock is not None for clock in clocks):
+        dated = clocks[0].dtype.kind == "M"
+        elapsed = (each.values - each.values[0] if dated else each.values for each in clocks)
+        series.times = [as_axis(each, "The time", repeats=gaps) for each in elapsed]
+        series.time_name = str(clocks[0].name)
+        series.notes.append(f"{series.time_name} was taken as the time.")
+        if clocks[0].dtype.kind in "mM":
+            series.time_unit = "s"
+            series.notes.append(f"{'Dates' if dated else 'Durations'} became seconds.")
+    elif columns and not expected and len(series.names) > 1:
+        times = [as_array(table[:, columns[0]], "The time").astype(float) for table in tables]
         if not any(stalls(each, repeats=gaps).size for each in times):
-            series.trajectories = [np.delete(table, clocks[0], axis=1) for table in tables]
-            series.times, series.time_name = times, series.names.pop(clocks[0])
+            series.trajectories = [np.delete(table, columns[0], axis=1) for table in tables]
+            series.times, series.time_name = times, series.names.pop(columns[0])
             series.notes.append(f"The column {series.time_name} was taken as the time.")
     return series
 

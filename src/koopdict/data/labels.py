@@ -9,6 +9,7 @@ from koopdict.errors import InputError
 
 Names = str | Sequence[str] | None
 
+TIME = re.compile(r"t|(?i:time)")
 UNIT = re.compile(r"(?<=\S)(\s*(\(.*\)|\[.*\]|\{.*\})|\s+/\s.*)\s*$")  # x (m), x [m], x / m
 
 
@@ -80,4 +81,4 @@ def as_list(names: Names) -> list[str]:
     """An option that takes no name, one name or several."""
     if names is None:
         return []
-    return [str(names)] if isinstance(names, str | int) else [str(name) for name in names]
+    return [str(names)] if isinstance(names, str | int | float) else [str(name) for name in names]

@@ -1,5 +1,9 @@
-"""Passing a view of a memory-mapped file to another process without copying its contents."""
+"""Arrays on disk, which pass to another process without a copy of their contents."""
 
+import os
+import tempfile
+import weakref
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,6 +23,21 @@ def _reopen(
     path: str, offset: int, dtype: np.dtype, shape: tuple[int, ...], strides: tuple[int, ...]
 ) -> np.ndarray:
     return np.ndarray(shape, dtype, np.memmap(path, mode="r"), offset, strides)
+
+
+def scratch_array(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array in a temporary file, which goes when the array does."""
+    # Windows would not let another process open a NamedTemporaryFile.
+    descriptor, name = tempfile.mkstemp(prefix="koopdict-")
+    os.close(descriptor)
+    array = np.memmap(name, dtype, "w+", shape=shape)
+    weakref.finalize(array.base, _remove, name)
+    return array
+
+
+def _remove(name: str) -> None:
+    with suppress(OSError):  # Windows keeps a file that is still mapped
+        Path(name).unlink()
 
 
 def by_reference(array: np.ndarray) -> object:

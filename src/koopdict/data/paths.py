@@ -1,9 +1,11 @@
 """Turn what a user gives as `data.path` into files, and report those that will not open."""
 
+import codecs
 import glob
 import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from os import PathLike
 from pathlib import Path
 
 from koopdict.errors import InputError
@@ -15,10 +17,18 @@ def find_files(path: str | Path | Sequence[str] | None, suffixes: Collection[str
     A folder stands for its files with one of `suffixes` (such as ".csv"). A folder or a glob is
     sorted naturally, 2 before 10; a list keeps its own order.
     """
-    if not path:
+    if not path and path != 0:
         raise InputError("No data file was given. Set data.path=<file, folder or 'glob'>.")
-    entries = [path] if isinstance(path, str | Path) else path
+    # The command line takes a name such as 300 for a number.
+    entries = [path] if isinstance(path, str | PathLike | int | float | None) else path
     return [file for entry in entries for file in _expand(str(entry), suffixes)]
+
+
+def marked_encoding(opening: bytes) -> str | None:
+    """The encoding that a file's first bytes declare with a byte-order mark."""
+    if opening.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    return "utf-16" if opening.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else None
 
 
 @contextmanager

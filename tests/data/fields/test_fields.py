@@ -1,6 +1,7 @@
 import h5py
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.io import loadmat, savemat
 
 from koopdict.data.fields import read_fields
@@ -111,10 +112,45 @@ def test_a_table_with_a_row_for_each_point(tmp_path):
     rows = [f"{X[j]},{T[i]},{U[i, j]}" for j in (2, 0, 3, 1) for i in range(3)]
     file.write_text("\n".join(["x (m),Time,height", *rows]))
     assert_is_u(read_fields(file))
+    file.write_text("\n".join(["site,x,t,u", *(f"A,{row}" for row in rows)]))
+    assert_is_u(read_fields(file))
     for damaged, message in [(rows[1:], "11 rows"), ([*rows, rows[0]], "row 14 repeats")]:
         file.write_text("\n".join(["x,t,u", *damaged]))
         with pytest.raises(InputError, match=message):
             read_fields(file)
+
+
+@pytest.mark.parametrize(
+    ("header", "rows"),
+    [
+        ("x,0,0.1,0.2", np.c_[X, U.T]),
+        ("x\\t,0,0.1,0.2", np.c_[X, U.T]),
+        ("x (m),t=0 s,t=0.1 s,t=0.2 s", np.c_[X, U.T]),
+        ("% X,h (m) @ t=0,h (m) @ t=0.1,h (m) @ t=0.2", np.c_[X, U.T]),
+        ("Time,3,2,1,0", np.c_[T, U[:, ::-1]]),
+    ],
+)
+def test_a_table_with_a_column_for_each_time_or_place(tmp_path, header, rows):
+    np.savetxt(tmp_path / "wide.csv", rows, delimiter=",", header=header, comments="")
+    assert_is_u(read_fields(tmp_path))
+
+
+def test_a_wide_table_with_a_blank_corner_leaves_its_axes_open(tmp_path):
+    np.savetxt(tmp_path / "a.csv", np.c_[X, U.T], delimiter=",", header=",0,0.1,0.2", comments="")
+    assert "Assumed data.axes=[x,t]" in read_fields(tmp_path).warnings[0]
+    assert_is_u(read_fields(tmp_path, axes=["x", "t"]))
+    assert np.array_equal(read_fields(tmp_path, axes=["t", "x"]).runs[0][..., 0], U.T)
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_named_dimensions_settle_a_square_array(tmp_path, engine):
+    dataset = xr.Dataset(
+        {"h": (["depth", "time"], SQUARE.T), "forcing": ("time", T), "edges": (["time", "n"], U)},
+        {"time": ("time", T, {"bounds": "edges"}), "depth": X[:3]},
+    )
+    dataset.to_netcdf(tmp_path / "a.nc", engine=engine)
+    fields = read_fields(tmp_path)
+    assert np.array_equal(fields.runs[0][..., 0], SQUARE) and not fields.warnings
 
 
 @pytest.mark.parametrize("name", ["burgers.mat", "kdv.mat"])

@@ -1,4 +1,5 @@
 import pickle
+import struct
 import subprocess
 import sys
 
@@ -200,6 +201,72 @@ def test_a_file_cut_short_is_refused(save, suffix, kept):
     file.write_bytes(file.read_bytes()[: int(kept * file.stat().st_size)])
     with pytest.raises(InputError, match=r"damaged|truncated|no frames"):
         read_molecule(file, topology)
+
+
+@pytest.mark.parametrize("suffix", ["xyz", "pdb", "lammpstrj", "mdcrd", "gro"])
+def test_a_text_file_cut_short_is_refused(save, suffix):
+    file, topology = save(in_box(peptide(TEN), (4, 4, 4)), f"run.{suffix}")
+    assert len(read_molecule(file, topology).trajectories[0]) == 6
+    text = file.read_text()
+    for end in (text.rindex("\n", 0, int(0.9 * len(text))) + 1, text.rindex(".") + 2):
+        file.write_text(text[:end])
+        with pytest.raises(InputError, match=r"damaged|truncated"):
+            read_molecule(file, topology)
+
+
+@pytest.mark.parametrize("real", ["f4", "f8"])
+def test_trr_frames_without_positions_are_skipped(save, real):
+    frames = peptide(TEN)
+    file, topology = save(frames, "run.trr")
+    size = frames.xyz[0].size * int(real[1])
+    with file.open("wb") as stream:
+        for i, xyz in enumerate(frames.xyz):
+            blocks = [-xyz] if i % 2 else [xyz, -xyz]  # velocities in every frame
+            sizes = 0, 0, 0, 0, 0, 0, 0, size * (len(blocks) - 1), size, 0, len(xyz), i, 0
+            stream.write(struct.pack(">3i12s13i", 1993, 13, 12, b"GMX_trn_file", *sizes))
+            stream.write(np.append([10 * i, 0], blocks).astype(f">{real}").tobytes())
+    series = read_molecule(file, topology)
+    assert (series.dt, series.time_unit) == (20, "ps")
+    np.testing.assert_allclose(series.trajectories[0], mdtraj_contacts(frames[::2]), atol=1e-5)
+
+
+def test_times_that_only_count_the_frames_are_not_picoseconds(save):
+    frames = peptide(TEN)
+    file, topology = save(frames, "run.xtc")
+    converted = read_molecule(file, topology)
+    assert (converted.dt, converted.time_unit) == (None, None)
+    assert "0, 1, 2" in converted.warnings[0]
+    with md.open(str(file.with_name("real.xtc")), "w") as stream:
+        stream.write(frames.xyz, time=frames.time, step=500 * np.arange(6))
+    simulated = read_molecule(file.with_name("real.xtc"), topology)
+    assert (simulated.dt, simulated.time_unit, simulated.warnings) == (1, "ps", [])
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16"])
+def test_suffixes_in_capitals_and_other_encodings(save, tmp_path, encoding):
+    frames = peptide(TEN)
+    file, topology = save(frames)
+    text = topology.read_text()
+    (tmp_path / "TOP.PDB").write_text(text[text.index("ATOM") :] + "REMARK 1.2 Å", encoding)
+    series = read_molecule(file.rename(tmp_path / "RUN.DCD"), tmp_path / "TOP.PDB")
+    np.testing.assert_allclose(series.trajectories[0], mdtraj_contacts(frames), atol=1e-5)
+
+
+@pytest.mark.parametrize(("atom", "warned"), [("H", False), ("C", True)])
+def test_one_misplaced_bond_is_no_wrong_order(save, atom, warned):
+    frames = peptide(TEN)
+    frames.xyz[:, frames.topology.select(f"name {atom}")[-1], 2] += 0.4
+    series = read_molecule(*save(frames), dt=1)
+    assert ["another order" in warning for warning in series.warnings] == [True] * warned
+
+
+def test_too_many_features_are_refused_before_any_is_built(save, monkeypatch):
+    files = save(peptide("ALA " * 320, frames=1))
+    monkeypatch.delattr(molecules, "read_chunks")
+    monkeypatch.delattr(molecules.Contacts, "pairs")
+    for features, count in [("contacts", "50,403"), ("distances", "460,320")]:
+        with pytest.raises(InputError, match=f"{count} {features}; the limit"):
+            read_molecule(*files, features)
 
 
 def test_nan_coordinates_are_named(save):

@@ -1,6 +1,7 @@
 """The roles of columns, their names, time, and several files."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from koopdict.data.tables import read_table
@@ -107,6 +108,28 @@ def test_dates_become_elapsed_time(read, first, second, options, elapsed, unit):
     assert f"Dates became {unit}" in series.notes[-1]
 
 
+@pytest.mark.parametrize(
+    "cells",
+    [("0 days 00:00:59.500000", "0 days 00:01:01"), ("00:59.5", "01:01.0"), ("PT59.5S", "PT1M1S")],
+)
+def test_durations_are_times(read, cells):
+    series = read("elapsed,x\n{},1\n{},2\n".format(*cells))
+    assert (series.times[0].tolist(), series.time_unit) == ([59.5, 61], "s")
+
+
+@pytest.mark.parametrize("origin", [pd.Timedelta(0), pd.Timestamp("2024-01-01", tz="UTC")])
+def test_parquet(tmp_path, origin):
+    columns = {"x [m]": [0.5, 1.5], "n": pd.array([1, None]), "site": ["A", None]}
+    pd.DataFrame(columns, origin + pd.to_timedelta([0, 90], "s")).to_parquet(tmp_path / "a.parquet")
+    series = read_table(tmp_path)
+    assert (series.names, series.times[0].tolist(), series.time_unit) == (
+        ["x", "n"],
+        [0, 1.5],
+        "min",
+    )
+    np.testing.assert_array_equal(series.trajectories[0], [[0.5, 1], [1.5, np.nan]])
+
+
 def test_dt_sets_the_unit_of_time(read):
     series = read("t,x\n0,1\n1,2\n2,3\n4,4\n", dt=0.5)
     assert series.times[0].tolist() == [0, 0.5, 1, 2]
@@ -162,6 +185,7 @@ def test_one_table_with_several_trajectories(read, order):
     content = "\n".join(["Subject,t,x", *(rows[i] for i in order)])
     with pytest.raises(InputError, match=r"2 runs apart, set data\.id=Subject"):
         read(content)
+    assert "data.id=Subject" in read(content.replace(",t,", ",day,")).warnings[0]
     series = read(content, id="subject")
     assert [run.tolist() for run in series.trajectories] == [[[1], [2]], [[3], [4]]]
     assert [times.tolist() for times in series.times] == [[0, 1], [0, 1]]

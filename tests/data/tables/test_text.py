@@ -43,6 +43,7 @@ SAME = {
     "title and details": "Swing 3\nRate,1000\n\n" + CLEAN,
     "padded title": "Swing,,\n" + CLEAN,
     "comments": "# a, b, c\n" + CLEAN + "# end\n",
+    "comments like a program's": '# title "a"\n# Probe 1 (thermocouple)\n' + CLEAN,
     "names in a comment": "# " + CLEAN.replace(",", " "),
     "row of units": headed("t,theta,omega\ns,rad,rad/s"),
     "row of dashes": headed("t,theta,omega\n-,-,-"),
@@ -111,6 +112,90 @@ def test_an_ambiguity_names_the_option_that_settles_it(
         read(content)
     series = read(content, **{option: value})
     assert (series.names, series.trajectories[0][0].tolist()) == (names, first_row)
+
+
+LVM = (
+    "LabVIEW Measurement\t\nX_Columns\tNo\nTime\t09:00:00,5\n***End_of_Header***\t\n\t\n"
+    "Channels\t2\t\t\nSamples\t3\t3\t\nY_Unit_Label\tV\tV\t\nX0\t0\t0\t\nDelta_X\t0.5\t0.5\t\n"
+    "***End_of_Header***\t\t\t\nX_Value\ta\tb\tComment\n"
+)
+INSTRUMENTS = {
+    "LabVIEW without times": (LVM, "\t{a}\t{b}"),
+    "LabVIEW with times": (LVM, "{t}\t{a}\t{b}"),
+    "LabVIEW with a time for each channel": (
+        "Y_Unit_Label\tV\t\tV\t\nDelta_X\t0.5\t\t0.5\t\n***End_of_Header***\t\t\t\t\n"
+        "X_Value\ta\tX_Value\tb\tComment\n",
+        "{t}\t{a}\t{t}\t{b}",
+    ),
+    "step under its key": ("X,a,b,Start,Increment,\nSequence,V,V,-1,5.0e-01\n", "{i},{a},{b},"),
+    "step beside its key": ("Model,DPO\nSample Interval,0.5\n\na (V),b (V)\n", "{a},{b}"),
+    "rate in a comment": ("# Sampling rate: 0.002 kHz\na [V],b [V]\n", "{a},{b}"),
+    "time by its unit": ("Source,a,b\nSecond,V,V\n", "{t},{a},{b}"),
+    "GROMACS": (
+        '# gmx\n@    xaxis  label "Time (ps)"\n@    yaxis  label "(V)"\n@TYPE xy\n'
+        '@ s0 legend "a"\n@ s1 legend "b (SR)"\n',
+        "  {t}  {a}  {b}",
+    ),
+}
+
+
+@pytest.mark.parametrize("form", INSTRUMENTS)
+def test_headers_give_names_units_and_the_step(read, form):
+    header, row = INSTRUMENTS[form]
+    rows = (row.format(i=i, t=i / 2, a=a, b=b) for i, (a, b) in enumerate(STATES))
+    series = read(header + "\n".join(rows) + "\n")
+    assert (series.names, series.units) == (["a", "b"], {"a": "V", "b": "V"})
+    assert (series.trajectories[0].tolist(), series.warnings) == (STATES, [])
+    assert series.times[0].tolist() == [0, 0.5, 1] if series.times else series.dt == 0.5
+
+
+def test_files_must_state_the_same_step(tmp_path):
+    for step in (1, 2):
+        (tmp_path / f"{step}.csv").write_text(f"# Sample period: {step} ms\nx\n1\n3\n")
+    with pytest.raises(InputError, match=r"step of 1 ms, but .*2\.csv"):
+        read_table(tmp_path)
+    assert read_table(tmp_path, dt=3).dt == 3
+
+
+@pytest.mark.parametrize("names", ["#  Probe  0  1\n#  Time\n", "# Time  0  1\n"])
+def test_openfoam_probes(tmp_path, names):
+    header = "# Probe 0 (0 0 0)\n# Probe 1 (1 0 0)\n" + names
+    (tmp_path / "U").write_text(header + "0.1 \t(1 2 3)  (4 5 6)\n0.2 \t(7 8 9)  (1e-3 -2 0)\n")
+    series = read_table(tmp_path / "U")
+    assert series.names == ["U0_x", "U0_y", "U0_z", "U1_x", "U1_y", "U1_z"]
+    assert series.trajectories[0].tolist() == [[1, 2, 3, 4, 5, 6], [7, 8, 9, 1e-3, -2, 0]]
+    (tmp_path / "p").write_text(header + "0.1 5 -1e+300\n0.2 6 -1e+300\n")
+    series = read_table(tmp_path / "p")
+    assert (series.names, series.times[0].tolist()) == (["p0"], [0.1, 0.2])
+
+
+def test_vectors_in_brackets(read):
+    series = read("# t pos\n0 (1 2)\n1 ( 3 4 )\n")
+    assert (series.names, series.trajectories[0].tolist()) == (["pos_1", "pos_2"], [[1, 2], [3, 4]])
+    series = read("# Time forces(pressure viscous)\n0 ((1 2) (3 4))\n1 ((5 6) (7 8))\n")
+    assert (series.times[0].tolist(), series.trajectories[0][1].tolist()) == ([0, 1], [5, 6, 7, 8])
+
+
+def test_rows_and_cells_that_are_blank_without_a_time(read):
+    assert "row 4 comes after an empty" in read("a,b\n1,2\n,\n4,5\n5,7\n").warnings[0]
+    sparse = read("1,2,3\n4,5,\n6,7,\n").trajectories[0]
+    np.testing.assert_array_equal(sparse[:, 2], [3, np.nan, np.nan])
+
+
+def test_plumed_marks_angles(read):
+    limits = {"phi": ("-pi", "pi"), "psi": ("0", "2*pi"), "z": ("0", "4.2")}
+    header = "".join(f"#! SET min_{x} {a}\n#! SET max_{x} {b}\n" for x, (a, b) in limits.items())
+    content = f"#! FIELDS time d phi psi z\n{header}0 1 2 3 4\n"
+    assert read(content).angles == [False, True, True, False]
+    assert "z wraps around" in read(content).warnings[0]
+    assert read(content, columns=["psi", "d"]).angles == [True, False]
+    assert not any(read(content, periodic=False).angles)
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_every_digit_is_read(read, mark):
+    content = "x;y\n0.00000000000000001234;0.30000000000000004\n".replace(".", mark)
+    assert read(content).trajectories[0].tolist() == [[1.234e-17, 0.1 + 0.2]]
 
 
 def test_a_late_comma_is_not_taken_for_thousands(read):

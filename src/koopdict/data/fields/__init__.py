@@ -1,3 +1,3 @@
-"""Fields on a grid: `reader` picks the arrays, and matches their axes to the coordinates."""
+"""Fields on a grid: `tables` makes arrays of a table; `reader` matches axes to coordinates."""
 
 from koopdict.data.fields.reader import read_fields as read_fields

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from koopdict.data.arrays import SUFFIXES, Arrays, contents, read_arrays, real
+from koopdict.data.arrays import SUFFIXES, Arrays, Stored, contents, list_arrays, real
+from koopdict.data.fields.tables import table_arrays
 from koopdict.data.labels import Names, as_list, find, identifiers, matches
 from koopdict.data.paths import find_files
 from koopdict.data.records import Fields
 from koopdict.data.tables import text
-from koopdict.data.tables.columns import Table
 from koopdict.errors import InputError
 
 
@@ -31,19 +31,27 @@ def read_fields(
     names = ["u"] if isinstance(field, str) or not field else identifiers(as_list(list(field)))
     result = Fields(runs=[], names=names, times=[], space=[])
     files = find_files(path, SUFFIXES | text.SUFFIXES)
+    units = set()
     for file in files:
         if file.suffix.lower() in SUFFIXES:
-            arrays = read_arrays(file)
+            arrays = list_arrays(file)
         else:
-            table = text.read_text(file, None, header, decimal, encoding)
-            arrays = _from_long_form(table, sources, as_list(space), as_list(time))
+            table = text.read_text(file, None, header, decimal, encoding, numbers_as_names=True)
+            arrays = table_arrays(table, sources, as_list(space), as_list(time), as_list(axes))
             result.warnings += table.warnings
         coordinates, fields = _pick(arrays, sources, as_list(space), as_list(time), file)
+        when, *where = (f"{c} ({arrays[c].unit})" if arrays[c].unit else c for c in coordinates)
         result.notes.append(
             f"Read {', '.join(s if s == n else f'{s} as {n}' for s, n in zip(fields, names))}, "
-            f"with the time {coordinates[0]} and the space {', '.join(coordinates[1:])}."
+            f"with the time {when} and the space {', '.join(where)}."
         )
+        if unit := arrays[coordinates[0]].unit:
+            units.add(unit if join else unit.partition(" since ")[0])
         _add_run(result, arrays, coordinates, fields, as_list(axes), file)
+    if len(units) > 1:
+        result.warnings.append(
+            f"The files count time in {' and in '.join(sorted(units))}. Units are not converted."
+        )
     if join:
         for file, (before, after) in zip(files[1:], pairwise(result.times)):
             if after[0] <= before[-1]:
@@ -66,16 +74,31 @@ def _pick(
         for option, typed in [("field", fields), ("space", space), ("time", time)]
     )
 
-    def unused(coordinate: bool) -> list[str]:
-        free = [name for name in names if name not in fields + space + time]
-        return [name for name in free if (_varying_axis(arrays[name]) is not None) == coordinate]
+    def unused() -> list[str]:
+        return [name for name in names if name not in fields + space + time]
+
+    def is_coordinate(name: str) -> bool:
+        if _is_vector(arrays[name]) or arrays[name].dims:
+            return _is_vector(arrays[name])
+        return _varying_axis(arrays[name].read()) is not None
 
     def called(*usual: str) -> list[str]:
-        free = unused(coordinate=True)
-        return [free[index] for name in usual for index in matches(name, free)]
+        free = unused()
+        return [free[i] for name in usual for i in matches(name, free) if is_coordinate(free[i])]
 
     def only(coordinate: bool, option: str) -> list[str]:
-        if len(free := unused(coordinate)) != 1:
+        # Vectors that span an axis of a larger array are found without reading anything.
+        spanned = {dim for name in fields or names for dim in _grid_dims(arrays[name])}
+        lengths = {length for name in fields for length in arrays[name].shape}
+        free = [
+            name
+            for name in unused()
+            if coordinate
+            and _is_vector(arrays[name])
+            and (name in spanned if spanned else max(arrays[name].shape) in lengths)
+        ]
+        free = free or [name for name in unused() if is_coordinate(name) == coordinate]
+        if len(free) != 1:
             raise InputError(
                 f"{file} holds {contents(arrays)}. Say which is the {option} with "
                 f"data.{option}=<name>."
@@ -83,7 +106,8 @@ def _pick(
         return free
 
     time = time or called("t", "time", "times", "tt")[:1]
-    space = space or called("x", "y") or only(True, "space")
+    space = space or called("x", "y") or called("lon", "longitude", "lat", "latitude")
+    space = space or only(True, "space")
     time = time or only(True, "time")
     fields = fields or only(False, "field")
     if len(time) > 1 or len(space) > 2:
@@ -91,6 +115,14 @@ def _pick(
     if len({*time, *space, *fields}) < len(time + space + fields):
         raise InputError("data.field, data.space and data.time must name different arrays.")
     return time + space, fields
+
+
+def _is_vector(stored: Stored) -> bool:
+    return sum(length > 1 for length in stored.shape) == 1
+
+
+def _grid_dims(stored: Stored) -> tuple[str, ...]:
+    return () if _is_vector(stored) else stored.long_dims
 
 
 def _varying_axis(array: np.ndarray) -> int | None:
@@ -109,14 +141,18 @@ def _add_run(
     axes: list[str],
     file: Path,
 ) -> None:
+    meshes = {name: arrays[name].read() for name in coordinates}
+    spanning = {arrays[name].long_dims: name for name in coordinates}
     grid = {
-        name: _coordinate(arrays[name], f"{file}: {name}", name != coordinates[0])
+        name: _coordinate(meshes[name], f"{file}: {name}", name != coordinates[0])
         for name in coordinates
     }
     layers = []
     for name in fields:
-        values = real(arrays[name].squeeze(), f"{file}: {name}")
-        orders = _axis_orders(values.shape, arrays, grid, axes, f"{file}: {name}")
+        values = real(arrays[name].read().squeeze(), f"{file}: {name}")
+        named = [spanning.get((dim,), "") for dim in arrays[name].long_dims]
+        known = named if named and all(named) else axes
+        orders = _axis_orders(values.shape, meshes, grid, known, f"{file}: {name}")
         # By convention time is MATLAB's last axis and Python's first, and x comes before y.
         end, time_name = -1 if file.suffix.lower() == ".mat" else 0, coordinates[0]
         order, *others = sorted(orders, key=lambda o: o[end] != time_name)
@@ -156,6 +192,7 @@ def _coordinate(array: np.ndarray, where: str, may_fall: bool) -> np.ndarray:
             f"{where} is not a vector or a meshgrid of numbers. Check data.space and data.time."
         )
     line = np.moveaxis(array, axis, 0).reshape(array.shape[axis], -1)[:, 0]
+    line = line / np.timedelta64(1, "s") if line.dtype.kind == "m" else line
     points = np.array(real(line, where), float)
     steps = np.diff(points) * (-1 if may_fall and points[0] > points[-1] else 1)
     if (bad := np.flatnonzero(~(np.isfinite(steps) & (steps > 0)))).size:
@@ -167,7 +204,11 @@ def _coordinate(array: np.ndarray, where: str, may_fall: bool) -> np.ndarray:
 
 
 def _axis_orders(
-    shape: tuple[int, ...], arrays: Arrays, grid: Arrays, axes: list[str], where: str
+    shape: tuple[int, ...],
+    meshes: dict[str, np.ndarray],
+    grid: dict[str, np.ndarray],
+    axes: list[str],
+    where: str,
 ) -> list[tuple[str, ...]]:
     """The orders of the coordinates that fit a field's shape."""
     names, space = list(grid), list(grid)[1:]
@@ -181,7 +222,7 @@ def _axis_orders(
             f"{f' in the order {axes}' if axes else ''}. Check data.space, data.time and data.axes."
         )
     for name in names:  # a meshgrid, of all the coordinates or of space alone, shows its axis
-        mesh = arrays[name].squeeze()
+        mesh = meshes[name].squeeze()
         spanned = {len(names): names, len(space): space}.get(mesh.ndim, [])
         if mesh.ndim > 1 and name in spanned:
             axis = _varying_axis(mesh)
@@ -189,30 +230,3 @@ def _axis_orders(
                 o for o in orders if [c for c in o if c in spanned].index(name) == axis
             ] or orders
     return orders
-
-
-def _from_long_form(table: Table, fields: list[str], space: list[str], time: list[str]) -> Arrays:
-    """Meshgrids and fields from a table with a row for each point of the grid."""
-    titles = table.titles
-    space = space or ["x", *(["y"] if matches("y", titles) and "y" not in fields else [])]
-    time = time or ["time" if matches("time", titles) else "t"]
-    keys = [find(time[0], titles, table.source, "time")]
-    keys += [find(name, titles, table.source, "space") for name in space]
-    points, places = zip(*(np.unique(table.numbers(key), return_inverse=True) for key in keys))
-    shape = tuple(map(len, points))
-    cell, rows = np.ravel_multi_index(places, shape), len(places[0])
-    distinct, first_rows = np.unique(cell, return_index=True)
-    if len(distinct) < rows:
-        repeat = np.setdiff1d(np.arange(rows), first_rows)[0]
-        raise InputError(
-            f"{table.place(repeat)} repeats a point of the grid. Remove it, or check data.space."
-        )
-    if rows < np.prod(shape):
-        raise InputError(
-            f"{table.source} has {rows} rows, but its coordinates span a grid of {shape}. "
-            "Give every point a row, or check data.space and data.time."
-        )
-    others = [i for i in range(len(titles)) if i not in keys and table.kind(i) == "numbers"]
-    wanted = [find(name, titles, table.source, "field") for name in fields] or others
-    arrays = {titles[i]: table.numbers(i)[first_rows].reshape(shape) for i in wanted}
-    return dict(zip([titles[i] for i in keys], np.meshgrid(*points, indexing="ij"))) | arrays

@@ -1,3 +1,3 @@
-"""Molecular trajectories: `files` → `residues` → `bonds` → `features` → `reader`."""
+"""Molecular trajectories: `formats`, `files` → `residues` → `bonds` → `features` → `reader`."""
 
 from koopdict.data.molecules.reader import read_molecule as read_molecule

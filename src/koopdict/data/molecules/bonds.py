@@ -72,27 +72,34 @@ class BondTree:
             gathered[:, chain] -= shifts[np.arange(len(whole)), k, nearest[:, k]][:, None]
         return gathered
 
-    def check_atom_order(self, frames: md.Trajectory, source: str) -> None:
-        """Refuse coordinates that give the topology absurd bond lengths."""
+    def check_atom_order(self, frames: md.Trajectory, source: str) -> str | None:
+        """Refuse coordinates that make many bonds absurdly long. For a few, give a warning."""
         atoms = list(self.topology.atoms)
-        if is_atomistic(self.topology):
+        if atomistic := is_atomistic(self.topology):
             # A bond between residues may span a missing loop; one inside a residue cannot.
             links = [(a, b) for a, b in self.bonds if atoms[a].residue is atoms[b].residue]
-            limit, tolerated = LONGEST_BOND, 0.0
+            limit, tolerated = LONGEST_BOND, 0.05
         else:  # beads may lie at any distance, unless they are alpha carbons
             links = [(a, b) for a, b in self.steps if atoms[a].name == atoms[b].name == "CA"]
             limit, tolerated = LONGEST_ALPHA_CARBON_STEP, 0.25
         if not links:
-            return
+            return None
         ends = self.make_whole(frames)[:25, np.array(links)]
         lengths = np.median(np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=-1), axis=0)
-        if np.mean(lengths > limit) > tolerated:
-            a, b = links[lengths.argmax()]
-            raise InputError(
-                f"The topology gives absurd bond lengths in {source}, such as {lengths.max():.2f} "
-                f"nm from {atoms[a]} to {atoms[b]}: its atoms are probably in another order. "
-                "Set data.topology= to the file that the simulation was run with."
-            )
+        absurd = lengths > limit
+        # mdtraj guesses bonds from names, and misplaces some hydrogens, such as CHARMM's HT2.
+        heavy = np.array(
+            [md.element.hydrogen not in (atoms[a].element, atoms[b].element) for a, b in links]
+        )
+        a, b = links[lengths.argmax()]
+        finding = (
+            f"The topology gives {absurd.sum()} of {len(links)} bonds absurd lengths in {source}, "
+            f"such as {lengths.max():.2f} nm from {atoms[a]} to {atoms[b]}: its atoms may be in "
+            "another order. Check that data.topology is the file that the simulation was run with."
+        )
+        if absurd[heavy].sum() > max(tolerated * heavy.sum(), atomistic):
+            raise InputError(finding)
+        return finding if atomistic and (absurd[heavy].any() or absurd.mean() > 0.2) else None
 
 
 def box_vectors(frames: md.Trajectory) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """Features of a molecule's frames: distances between residues or atoms, or backbone angles."""
 
 import re
+from functools import cached_property
 
 import mdtraj as md
 import numpy as np
@@ -25,7 +26,7 @@ class Contacts:
 
     def __init__(self, topology: md.Topology, atoms: list[int]) -> None:
         chains = find_chains(topology, atoms)
-        self.bond_tree = BondTree(topology, chains)
+        self._molecule = topology, chains
         names = name_residues(chains)
         heavy = set(heavy_atoms(topology, atoms))
 
@@ -41,17 +42,32 @@ class Contacts:
         self._atoms = [atom for group in groups for atom in group]
         self._starts = np.cumsum([0, *map(len, groups)])
         self._chain, positions = np.array(places, int).reshape(-1, 2).T
-        far = positions - positions[:, None] >= MIN_SEPARATION
-        self.pairs = np.argwhere(np.triu(far | (self._chain != self._chain[:, None])))
-        self.names = [f"{self.residue_names[i]}_{self.residue_names[j]}" for i, j in self.pairs]
+        # A residue's partners are all the residues from its first partner on.
+        along = positions + self._chain * (topology.n_residues + MIN_SEPARATION)
+        self._first_partners = np.searchsorted(along, along + MIN_SEPARATION)
+        self.count = int((len(along) - self._first_partners).sum())
+
+    # These are large for a large molecule, so they wait until `count` has been checked.
+    @cached_property
+    def bond_tree(self) -> BondTree:
+        return BondTree(*self._molecule)
+
+    @cached_property
+    def pairs(self) -> np.ndarray:
+        """(pairs, 2) positions in `residue_names`."""
+        return np.argwhere(np.arange(len(self._chain)) >= self._first_partners[:, None])
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [f"{self.residue_names[i]}_{self.residue_names[j]}" for i, j in self.pairs]
 
     def __call__(self, frames: md.Trajectory) -> np.ndarray:
         """(frames, pairs)"""
         whole, box = self.bond_tree.make_whole(frames), box_vectors(frames)
         squares, centred_on = [], None
-        # A residue's partners are all the residues from its first partner on.
-        residues, first_pairs = np.unique(self.pairs[:, 0], return_index=True)
-        for residue, partner in zip(residues, self.pairs[first_pairs, 1]):
+        for residue, partner in enumerate(self._first_partners):
+            if partner == len(self._chain):
+                break
             if self._chain[residue] != centred_on:
                 centred_on = self._chain[residue]
                 gathered = self.bond_tree.gather(whole, box, around=centred_on)

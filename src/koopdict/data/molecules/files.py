@@ -3,19 +3,23 @@
 import ctypes
 import os
 import re
+import shutil
 import sys
 import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import mdtraj as md
 import numpy as np
 
+from koopdict.data.molecules import formats
 from koopdict.errors import InputError
 
-# mdtraj reads these piece by piece, and its other formats whole.
+# These are read piece by piece, as PDB files are, and mdtraj's other formats whole.
 STREAMED_SUFFIXES = (
     *(".dcd", ".xtc", ".trr", ".nc", ".ncdf", ".netcdf", ".h5", ".hdf5"),
     *(".crd", ".mdcrd", ".xyz", ".lammpstrj"),
@@ -29,7 +33,13 @@ def read_topology(file: Path) -> md.Topology:
         raise InputError(f"There is no topology file {file.absolute()}. {cure}")
     try:
         with quiet_mdtraj():
-            return md.load_topology(str(file))
+            if formats.format_of(file) == ".pdb":  # mdtraj would read every model
+                first = next(formats.pdb_models(file))
+                return _load_pdb(first + formats.pdb_bonds(file), None).topology
+            with _lower_case(file) as name:
+                return md.load_topology(name)
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(f"{file} holds no topology that mdtraj can read. {cure}") from error
 
@@ -48,12 +58,8 @@ def read_chunks(file: Path, topology: md.Topology) -> Iterator[md.Trajectory]:
         count += len(chunk)
         yield chunk
     if count == 0:
-        raise InputError(f"{file} holds no frames. Leave it out of data.path.")
-    if count < (promised := _promised_frames(file)):
-        raise InputError(
-            f"{file} is truncated: it holds {count} of its {promised} frames. "
-            "Copy it again, or keep the whole frames with mdtraj's mdconvert."
-        )
+        raise InputError(f"{file} holds no frames with positions. Leave it out of data.path.")
+    formats.check_complete(file, count, topology.n_atoms)
 
 
 def write_pdb(frames: md.Trajectory, file: Path, remark: str | None) -> None:
@@ -88,11 +94,45 @@ def _flush_streams() -> None:
 
 def _chunks(file: Path, topology: md.Topology) -> Iterator[md.Trajectory]:
     size = max(1, ATOMS_PER_CHUNK // topology.n_atoms)
-    if file.suffix in STREAMED_SUFFIXES:
-        yield from md.iterload(str(file), top=topology, chunk=size)
+    if formats.format_of(file) == ".pdb":
+        models = formats.pdb_models(file)
+        while text := "".join(islice(models, size)):
+            yield _load_pdb(text, topology)
+    elif formats.format_of(file) == ".trr":
+        records = formats.trr_frames(file)
+        while batch := list(islice(records, size)):
+            xyz, boxes, times = (np.array(each, np.float32) for each in zip(*batch))
+            frames = md.Trajectory(xyz, topology, times)
+            frames.unitcell_vectors = boxes
+            yield frames
     else:
-        frames = md.load(str(file), top=topology)
-        yield from (frames[start : start + size] for start in range(0, len(frames), size))
+        with _lower_case(file) as name:
+            if file.suffix.lower() in STREAMED_SUFFIXES:
+                yield from md.iterload(name, top=topology, chunk=size)
+            else:
+                frames = md.load(name, top=topology)
+                yield from (frames[start : start + size] for start in range(0, len(frames), size))
+
+
+def _load_pdb(text: str, topology: md.Topology | None) -> md.Trajectory:
+    with TemporaryDirectory() as folder:
+        (file := Path(folder, "models.pdb")).write_text(text)
+        return md.load(str(file), top=topology)
+
+
+@contextmanager
+def _lower_case(file: Path) -> Iterator[str]:
+    """A name for the file with its suffix in lower case, since mdtraj knows no other."""
+    if file.suffix == file.suffix.lower():
+        yield str(file)
+        return
+    with TemporaryDirectory() as folder:
+        alias = Path(folder, file.name.lower())
+        try:
+            alias.symlink_to(file.absolute())
+        except OSError:  # Windows allows links only in developer mode
+            shutil.copyfile(file, alias)
+        yield str(alias)
 
 
 def _next_chunk(
@@ -101,6 +141,8 @@ def _next_chunk(
     try:
         with quiet_mdtraj():
             return next(chunks, None)
+    except InputError:
+        raise
     except ImportError as error:
         raise InputError(f"Reading {file} needs another package.\n{str(error).strip()}") from error
     except Exception as error:  # mdtraj's parsers raise anything from AssertionError to TypeError
@@ -123,14 +165,3 @@ def _wrong_atom_count(file: Path, count: str, topology: md.Topology) -> InputErr
         f"{file} has {count} atoms, but the topology has {topology.n_atoms}. Set data.topology= to "
         "a file with exactly the atoms that were saved; one of the two may lack water or hydrogens."
     )
-
-
-def _promised_frames(file: Path) -> int:
-    """The count in a DCD header. Where a DCD file ends early, mdtraj just stops."""
-    if file.suffix != ".dcd":
-        return 0
-    for integer in ("<i4", ">i4"):
-        header_size, _, count = np.fromfile(file, integer, count=3)
-        if header_size == 84:
-            return int(count)
-    return 0

@@ -11,8 +11,9 @@ import numpy as np
 
 from koopdict.data.cache import cached_folder, fingerprint
 from koopdict.data.molecules.bonds import BondTree, box_vectors
-from koopdict.data.molecules.features import FEATURES, check_count, heavy_atoms
+from koopdict.data.molecules.features import FEATURES, Contacts, check_count, heavy_atoms
 from koopdict.data.molecules.files import STREAMED_SUFFIXES, read_chunks, read_topology
+from koopdict.data.molecules.formats import has_step_numbers
 from koopdict.data.molecules.residues import find_chains, select_atoms
 from koopdict.data.paths import find_files
 from koopdict.data.records import Molecule, Series, check_dt
@@ -20,7 +21,7 @@ from koopdict.data.tables import read_table
 from koopdict.data.weights import check_weighting, frame_weights
 from koopdict.errors import InputError
 
-CACHE_VERSION = 1  # raise it when the same files and options would give other features
+CACHE_VERSION = 2  # raise it when the same files and options would give other features
 
 
 def load_frames(molecule: Molecule, frames: np.ndarray) -> md.Trajectory:
@@ -64,7 +65,7 @@ def read_molecule(
     check_weighting(weights, bias, kT)
     weighting = _read_weights(str(weights or bias), kT) if weights or bias else None
     files = tuple(file.absolute() for file in find_files(path, STREAMED_SUFFIXES))
-    topology_file = Path(topology or files[0]).expanduser().absolute()
+    topology_file = Path(str(topology or files[0])).expanduser().absolute()
 
     sources = [fingerprint(file) for file in (topology_file, *files) if file.is_file()]
     folder = cached_folder(
@@ -87,12 +88,21 @@ def read_molecule(
         periodic=kind.periodic,
         molecule=Molecule(files, tuple(lengths), topology_file, selection, join),
         notes=[f"The features are {values.shape[1]} {kind.description}."],
+        warnings=contents["warnings"],
     )
     if join and len(files) > 1:
         series.notes.append(f"{len(files)} files, {files[0].name} to {files[-1].name}, are joined.")
         if contents["spacing"]:
             series.warnings += _seams(files, contents["ends"], contents["spacing"])[:3]
-    _set_spacing(series, dt, contents["spacing"], contents["irregularity"])
+    if not contents["counted"]:
+        _set_spacing(series, dt, contents["spacing"], contents["irregularity"])
+    elif dt is not None:
+        series.dt = float(dt)
+    else:
+        series.warnings.append(
+            "The files' times count 0, 1, 2, …, as converters fill them in, so timescales come in "
+            "frames. Set data.dt= to the true time between frames, even if that is 1 ps."
+        )
     if weighting:
         if (counts := list(map(len, weighting))) not in (lengths, [sum(lengths)]):
             raise InputError(
@@ -123,24 +133,28 @@ def _extract(
     if features == "distances" and selection is None:
         atoms = heavy_atoms(topology, atoms)
     measure = FEATURES[features](topology, atoms)
+    check_count(measure.count if isinstance(measure, Contacts) else len(measure.names), features)
     if not measure.names:
         raise InputError(measure.advice)
-    check_count(len(measure.names), features)
-    times = []
+    times, doubts = [], []
     with (folder / "features.npy").open("wb") as stream:
         _write_header(stream, 0, len(measure.names))
         for file in files:
             chunk_times: list[np.ndarray] = []
             for chunk in read_chunks(file, topology):
                 if not chunk_times:
-                    measure.bond_tree.check_atom_order(chunk, str(file))
+                    doubts.append(measure.bond_tree.check_atom_order(chunk, str(file)))
                 stream.write(measure(chunk).astype("<f4").tobytes())
                 chunk_times.append(chunk.time)
             times.append(np.concatenate(chunk_times))
         lengths = [len(file_times) for file_times in times]
         _write_header(stream, sum(lengths), len(measure.names))
     spacing, irregularity = _stored_spacing(files, times)
+    # A converter fills in 0, 1, 2, … where its source has no times.
+    counted = spacing == 1 and not (times[0] % 1).any() and not has_step_numbers(files[0])
     contents = {
+        "warnings": [doubt for doubt in doubts if doubt][:1],
+        "counted": counted,
         "names": measure.names,
         "lengths": lengths,
         "spacing": spacing,

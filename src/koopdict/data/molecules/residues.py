@@ -59,15 +59,15 @@ def name_residues(chains: list[list[Residue]]) -> dict[int, str]:
     letters = [(chain[0].chain.chain_id or "").strip() for chain in chains]
     if len(set(letters)) < len(chains) or not all(letters):
         letters = [ascii_uppercase[k % 26] * (k // 26 + 1) for k in range(len(chains))]
-    names: dict[int, str] = {}
+    indices: dict[str, int] = {}
     for letter, chain in zip(letters, chains):
         for residue in chain:
             name = f"{letter}_{residue}" if len(chains) > 1 else str(residue)
             name = re.sub(r"\W|^(?=\d)", "_", name)
-            while name in names.values():  # insertion codes repeat a number
+            while name in indices:  # insertion codes repeat a number
                 name += "_"
-            names[residue.index] = name
-    return names
+            indices[name] = residue.index
+    return {index: name for name, index in indices.items()}
 
 
 def _starts_chain(previous: Residue, residue: Residue) -> bool:

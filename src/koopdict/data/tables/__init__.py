@@ -1,3 +1,7 @@
-"""Samples in rows: `layout`, `cells` and `text`, or `matrices` → `columns` → `times` → `reader`."""
+"""Samples in rows.
+
+`text` (with `layout`, `preamble` and `cells`), `parquet` or `matrices` → `columns` → `roles` →
+`times` → `reader`.
+"""
 
 from koopdict.data.tables.reader import read_table as read_table

@@ -22,7 +22,12 @@ NUMBER = {
 }
 GAP = re.compile(r"(?i)|[-+]?nan|#?n/?a|<na>|null|none|-+|\?")  # not measured
 MISSING = re.compile(GAP.pattern + r"|[-+]?inf(inity)?|#[A-Z/0]+[!?]?|#+")  # or failed
-CLOCK = re.compile(r"\d+:\d\d:\d\d(\.\d+)?")
+CLOCK = re.compile(r"\d+:\d\d:\d\d([.,]\d+)?")
+# As pandas, a stopwatch and ISO 8601 write them: 0 days 00:00:01.5, 00:01.5 and PT1.5S.
+DURATION = re.compile(
+    r"-?\d+ days?(,? \+?\d+:\d\d:\d\d(\.\d+)?)?|\d+:\d\d[.,]\d+"
+    r"|P(\d+D)?T(?=\d)(\d+H)?(\d+M)?(\d+(\.\d+)?S)?"
+)
 DAY_AND_MONTH = re.compile(r"^(\d\d?)([./-])(\d\d?)\2(\d{4}|\d\d)\b")
 DATE = re.compile(
     r"(?i)(\d{4}-\d\d$|\d{4}[./-]\d\d?[./-]\d\d?|\d\d?[./-]\d\d?[./-](\d{4}|\d\d)"
@@ -36,7 +41,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    return bool(DATE.fullmatch(cell) or CLOCK.fullmatch(cell))
+    return bool(DATE.fullmatch(cell) or CLOCK.fullmatch(cell) or DURATION.fullmatch(cell))
 
 
 def decimal_mark(cells: Iterable[str], point_is_usual: bool, where: object) -> str | None:
@@ -69,12 +74,15 @@ def to_number(cell: str, decimal: str | None) -> float:
 
 
 def to_dates(cells: np.ndarray, dayfirst: bool | None, where: object) -> np.ndarray:
-    """Dates or clock times as datetime64, with NaT where a cell is neither."""
+    """Dates and clock times as datetime64, or durations as timedelta64; NaT for other cells."""
     import pandas as pd
 
     text = pd.Series([cell if is_date(cell) else "" for cell in cells], dtype=object)
-    if text.str.fullmatch(CLOCK).any():
-        return np.datetime64(0, "us") + pd.to_timedelta(text, errors="coerce").to_numpy()
+    if (clock := any(map(CLOCK.fullmatch, text))) or any(map(DURATION.fullmatch, text)):
+        text = text.str.replace(r",(?=\d)", ".", regex=True)
+        text = text.str.replace(r"^(?=\d+:\d\d\.)", "0:", regex=True)
+        durations = pd.to_timedelta(text, errors="coerce").to_numpy()
+        return np.datetime64(0, "us") + durations if clock else durations
 
     def read(day_leads: bool) -> np.ndarray:
         iso = text.str.replace(DAY_AND_MONTH, lambda date: _iso(date, day_leads), regex=True)

@@ -27,6 +27,9 @@ class Table(Record):
     matrix: np.ndarray | None = None  # the array of which the leading columns are views
     decimal: str | None = None
     time_first: bool = False  # whether the format puts time in the first column
+    counter_first: bool = False  # whether it puts the sample's number there
+    step: float | None = None  # the time between samples, where the header states it
+    step_unit: str = ""
     units: dict[int, str] = field(default_factory=dict)  # those that are not in the labels
     angles: set[int] = field(default_factory=set)  # the columns that the file marks as such
     biases: set[int] = field(default_factory=set)  # the columns that describe a bias potential
@@ -41,7 +44,7 @@ class Table(Record):
         return [label or name for label, name in zip(self.labels, self.names)]
 
     def unit(self, index: int) -> str:
-        return self.units.get(index) or unit_of(self.labels[index])
+        return self.units.get(index, unit_of(self.labels[index]))
 
     def split(self, indices: Sequence[int]) -> dict[tuple[object, ...], "Table"]:
         """A table for each value of these columns, in the order in which the values appear."""
@@ -74,13 +77,15 @@ class Table(Record):
 
     def kind(self, index: int) -> Literal["numbers", "dates", "text", "empty", "row numbers"]:
         column = self.columns[index]
-        if column.dtype.kind == "M":
+        if column.dtype.kind in "mM":
             return "dates"
         if column.dtype.kind != "O":
+            if column.dtype.kind == "f" and np.isnan(column[0]) and np.isnan(column).all():
+                return "empty"
             unnamed = self.labels[index].lower() in ("", "index") and any(self.labels)
             leads = index == 0 and self.rows is not None
             counts = leads and unnamed and column.dtype.kind == "i" and np.diff(column).all()
-            return "row numbers" if counts else "numbers"
+            return "row numbers" if counts or (leads and self.counter_first) else "numbers"
         filled = [cell for cell in column if cell]
         sample = filled[:: len(filled) // 1000 + 1]
         known = [cell for cell in sample if not cells.MISSING.fullmatch(cell)]
@@ -99,7 +104,7 @@ class Table(Record):
     def dates(self, index: int, dayfirst: bool | None) -> np.ndarray:
         column = self.columns[index]
         dates = (
-            column if column.dtype.kind == "M" else cells.to_dates(column, dayfirst, self.source)
+            column if column.dtype.kind in "mM" else cells.to_dates(column, dayfirst, self.source)
         )
         if (bad := np.flatnonzero(np.isnat(dates))).size:
             raise self._bad_cell(bad[0], index, "a date")
@@ -121,7 +126,7 @@ class Table(Record):
     def _converted(self, index: int) -> np.ndarray:
         """The column's numbers: NaN where none was measured, infinite where a cell is no number."""
         column = self.columns[index]
-        if column.dtype.kind not in "OM":
+        if column.dtype.kind not in "OmM":
             return column
         values = np.array([cells.to_number(str(cell), self.decimal) for cell in column])
         for sample in np.flatnonzero(np.isnan(values)):

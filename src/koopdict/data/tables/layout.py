@@ -6,9 +6,8 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from koopdict.data.labels import unit_of
 from koopdict.data.records import Record
-from koopdict.data.tables.cells import MISSING, is_date, is_number
+from koopdict.data.tables.cells import GAP, MISSING, is_date, is_number
 from koopdict.errors import InputError
 
 Lines = dict[int, str]  # by row number
@@ -16,7 +15,7 @@ Lines = dict[int, str]  # by row number
 BLANKS = " "  # as a delimiter: any run of spaces and tabs
 UNIT = re.compile(
     r"[(\[].*[)\]]|\w*[/°%^].*|[fpnuµμmck]?(s|m|g|V|A|N|J|W|Pa|Hz|M|mol|L)|sec|min|h|K|rad|deg"
-    r"|-+|units?|seconds|days|years"
+    r"|-+|(?i:units?|(milli)?(second|volt|amp|ampere|watt)s?|days|years|degrees?|sequence|counter)"
 )
 
 
@@ -55,12 +54,26 @@ def find_delimiter(lines: Lines, decimal: str | None) -> str:
 
 
 def find_layout(
-    lines: Lines, comments: Lines, delimiter: str, header: int | None, file: str | Path
+    lines: Lines,
+    comments: Lines,
+    delimiter: str,
+    header: int | None,
+    file: str | Path,
+    numbers_as_names: bool = False,
 ) -> Layout:
-    """Work upwards from the data. `header` is the row of names, 0 for none, or None to find it."""
+    """Work upwards from the data. `header` is the row of names, 0 for none, or None to find it.
+
+    With `numbers_as_names`, a row of numbers after a word or a blank is a header.
+    """
     rows = {n: split(line, delimiter) for n, line in lines.items() if n > (header or 0)}
     first, width = _find_data(rows, file, skip_titles=header == 0)
     layout = Layout(labels=[""] * width, first_row=first)
+    if header is None and numbers_as_names and width > 2:
+        corner, *others = rows[first]
+        unnamed = not any(sum(map(bool, rows[n])) == width for n in rows if n < first)
+        over_values = not _is_value(corner) and _is_value(rows[max(rows)][0])
+        if unnamed and over_values and all(map(_is_value, others[1 : width - 1])):
+            return Layout(labels=rows[first], first_row=first + 1)
     if header is None and width > 1:
         counting = [str(i) for i in range(width)]
         if rows[first] == ["", *counting[:-1]]:  # pandas, writing a frame without names
@@ -95,6 +108,8 @@ def find_layout(
             f"{file}, row {first} mixes words and numbers. Set data.header={first} if it names "
             "the columns, or data.header=0 if it is a title."
         )
+    if not any(layout.labels):  # the last columns may be blank in most rows
+        layout.labels = [""] * max(width, min(len(rows[n]) for n in rows if n >= first))
     return layout
 
 
@@ -104,13 +119,12 @@ def _take_names(
     """Take the lower of two rows of names, unless it gives the units of the upper."""
     row = max(named)
     if row - 1 in named and sum(map(bool, named[row - 1])) >= sum(map(bool, named[row])):
-        units = [UNIT.fullmatch(cell) for cell in named[row] if cell]
+        units = [UNIT.fullmatch(cell) for cell in named[row][: len(layout.labels)] if cell]
         if units.count(None) < len(units) / 2:
-            layout.units = {
-                i: unit_of(f"x ({cell.strip('()[]')})") for i, cell in enumerate(named[row])
-            }
+            cells = (cell.strip("()[]") for cell in named[row])
+            layout.units = {i: cell for i, cell in enumerate(cells) if cell.strip("-")}
             row -= 1
-        else:
+        elif not any(map(_is_value, named[row - 1])):  # else it is a setting with its value
             layout.warnings.append(
                 f"{file}: row {row} was taken for the column names. If they are in row "
                 f"{row - 1}, set data.header={row - 1}."
@@ -131,7 +145,10 @@ def _find_data(rows: dict[int, list[str]], file: str | Path, skip_titles: bool) 
     for pattern in reversed(with_values):
         votes[pattern] += sum(pattern) / len(pattern)  # a figure in a sentence counts for less
     usual = max(votes, key=votes.__getitem__)
-    first = next(n for n in rows if patterns[n] == usual)
+    alike = [n for n in rows if patterns[n] == usual]
+    # Where the data leave the first cell blank, a word in it is the key of a setting.
+    keyless = not rows[alike[-1]][0]
+    first = next(n for n in alike if not (keyless and rows[n][0] and _is_named_later(rows, n)))
     if not skip_titles:
         # Damaged rows at the top belong to the data, where they will be reported.
         for n in reversed([n for n in rows if n < first]):
@@ -143,6 +160,15 @@ def _find_data(rows: dict[int, list[str]], file: str | Path, skip_titles: bool) 
                 break
             first = n
     return first, len(usual)
+
+
+def _is_named_later(rows: dict[int, list[str]], row: int) -> bool:
+    """Whether a row of several words and no values follows."""
+    later = (cells for n, cells in rows.items() if n > row)
+    return any(
+        sum(not GAP.fullmatch(cell) for cell in cells) > 1 and not any(map(_is_value, cells))
+        for cells in later
+    )
 
 
 def _pattern(row: list[str]) -> tuple[bool, ...]:

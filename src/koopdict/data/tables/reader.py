@@ -1,7 +1,5 @@
 """Read files of samples as a Series: split them into trajectories, and join parts."""
 
-import tempfile
-import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,13 +8,14 @@ import numpy as np
 
 from koopdict.data import arrays
 from koopdict.data.labels import Names, as_list, find, listing
+from koopdict.data.mapped import scratch_array
 from koopdict.data.paths import find_files
 from koopdict.data.records import Series, check_dt
 from koopdict.data.tables import text
-from koopdict.data.tables.columns import CHUNK
+from koopdict.data.tables.columns import CHUNK, Table
 from koopdict.data.tables.matrices import read_matrices
 from koopdict.data.tables.roles import Roles, assign, assign_like, spell_names
-from koopdict.data.tables.times import read_times, set_times
+from koopdict.data.tables.times import read_times, set_step, set_times
 from koopdict.data.weights import check_weighting, frame_weights
 from koopdict.errors import InputError
 
@@ -53,7 +52,7 @@ def read_table(
     for file in find_files(path, SUFFIXES):
         for name in keys:
             if file.suffix.lower() in arrays.SUFFIXES:
-                tables += read_matrices(file, name, wanted)
+                tables += read_matrices(file, name, wanted, typed["time"])
             else:
                 tables.append(text.read_text(file, name, header, decimal, encoding))
 
@@ -66,12 +65,20 @@ def read_table(
     series.periodic = _angles(periodic, first, names)
     units = zip(names + target_names, map(first.table.unit, first.columns + first.targets))
     series.units = {name: unit for name, unit in units if unit}
+    for name, is_angle in zip(names, series.angles):
+        if is_angle and series.units.get(name, "").lower().startswith(("deg", "°")):
+            series.warnings.append(f"{name} is in degrees, but data.periodic needs radians.")
     if first.id:
         series.notes.append(f"{listing(first.names(first.id))} marks {len(runs)} trajectories.")
     if first.time:
-        series.time_name, series.time_unit = time_name[0], first.table.unit(first.time[0]) or None
+        unit = first.table.unit(first.time[0]).partition(" since ")[0]
+        series.time_name, series.time_unit = time_name[0], unit or None
         parts = ([(part.table, part.time[0], part.columns) for part in run] for run in runs)
         set_times(series, [read_times(each, dayfirst) for each in parts])
+    else:
+        set_step(series, tables)
+        if not first.targets:
+            series.warnings += [doubt for doubt in map(_lost_rows, tables) if doubt][:3]
 
     def values(option: str, gaps: bool = False) -> list[np.ndarray]:
         return [_assemble([p.table.blocks(getattr(p, option), gaps) for p in run]) for run in runs]
@@ -97,6 +104,17 @@ def _runs(parts: list[Roles], join: bool) -> list[list[Roles]]:
         for key, table in part.table.split(part.id).items():
             runs.setdefault(key if join else (number, key), []).append(replace(part, table=table))
     return list(runs.values())
+
+
+def _lost_rows(table: Table) -> str | None:
+    """Without a time column, a row that was skipped moves all later samples."""
+    steps = np.diff([0] if table.rows is None else table.rows)
+    if not steps.size or not np.ptp(steps):
+        return None
+    return (
+        f"{table.place(int(np.argmax(steps > steps.min())) + 1)} comes after an empty or comment row, "
+        "which was skipped. If a sample is missing there, write NaN in its cells."
+    )
 
 
 def _angles(
@@ -141,10 +159,7 @@ def _assemble(parts: list[list[np.ndarray]]) -> np.ndarray:
     if len(blocks) == 1:
         return blocks[0]
     shape = sum(len(part[0]) for part in parts), sum(block.shape[1] for block in parts[0])
-    # The file has a name, so that other processes can map it too. It goes when the array does.
-    scratch = tempfile.NamedTemporaryFile(prefix="koopdict-")  # noqa: SIM115
-    whole = np.memmap(scratch, np.result_type(*{b.dtype for b in blocks}), "w+", shape=shape)
-    weakref.finalize(whole, scratch.close)
+    whole = scratch_array(shape, np.result_type(*{block.dtype for block in blocks}))
     start = 0
     for part in parts:
         np.concatenate(part, axis=1, out=whole[start : start + len(part[0])])

@@ -1,7 +1,7 @@
 """Decide what each column of a table is used for, and what it is called."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from koopdict.data.labels import find, identifiers, listing, units_differ
 from koopdict.data.tables.columns import Table
@@ -53,7 +53,10 @@ def assign(table: Table, typed: Typed) -> Roles:
 
 def assign_like(first: Roles, table: Table, typed: Typed) -> Roles:
     """Find the columns of the first table in a later one, by name."""
-    roles = _find(table, {key: typed[key] or first.names(getattr(first, key)) for key in typed})
+    if table.labels == first.table.labels:
+        roles = replace(first, table=table)
+    else:
+        roles = _find(table, {key: typed[key] or first.names(getattr(first, key)) for key in typed})
     if not typed["columns"] and (extra := _remaining(roles)):
         raise InputError(
             f"{table.source} has columns that {first.table.source} lacks: "
@@ -107,6 +110,11 @@ def _remaining(roles: Roles) -> list[int]:
     free = [index for index in range(len(table.labels)) if index not in taken]
     if biases := [table.labels[index] for index in free if index in table.biases]:
         table.notes.append(f"The columns {listing(biases)} were left out (PLUMED's biases).")
+    for time in roles.time:  # some loggers repeat the time beside every channel
+        twins = [i for i in free if table.labels[i] == table.labels[time] != ""]
+        free = [
+            i for i in free if i not in twins or (table.columns[i] != table.columns[time]).any()
+        ]
     kinds = {index: table.kind(index) for index in free if index not in table.biases}
     for index, kind in kinds.items():
         if kind != "numbers" and (table.labels[index] or kind != "empty"):

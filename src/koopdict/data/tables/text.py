@@ -1,6 +1,5 @@
-"""Read delimited text and spreadsheets into columns."""
+"""Read delimited text and spreadsheets into columns, and hand Parquet files on."""
 
-import codecs
 import csv
 import io
 import re
@@ -10,19 +9,29 @@ from pathlib import Path
 import numpy as np
 
 from koopdict.data.labels import find, identifier, listing
-from koopdict.data.paths import unreadable
+from koopdict.data.paths import marked_encoding, unreadable
+from koopdict.data.tables import parquet, preamble
 from koopdict.data.tables.cells import decimal_mark
 from koopdict.data.tables.columns import Table
-from koopdict.data.tables.layout import BLANKS, Lines, find_delimiter, find_layout, split
+from koopdict.data.tables.layout import BLANKS, Layout, Lines, find_delimiter, find_layout, split
 from koopdict.errors import InputError
 
 SPREADSHEETS = {".xlsx", ".xlsm"}
-SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".xvg", ".colvar", *SPREADSHEETS}
+SUFFIXES = {
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".xvg",
+    ".lvm",
+    ".colvar",
+    *SPREADSHEETS,
+    *parquet.SUFFIXES,
+}
 OPENING_ROWS = 1000  # from which the layout and the decimal mark are worked out
 DECIMAL_MARKS = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
 # A row that starts with a spreadsheet's error value, such as #N/A, is data.
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#{2,}[,;\t]-?\d)[#!]*|%|@|//|```|sep=.$)")
-BIAS = re.compile(r"\.r?bias$")
 TOTAL = re.compile(r"(?i)\W*(grand total|totals?|sum|mean|average)\b")
 QUOTED_CELL = re.compile(r'(?m)(?:^|(?<=[,;\t]))"(?:[^"]|"")*+"(?=[,;\t]|$)')
 
@@ -33,6 +42,7 @@ def read_text(
     header: int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    numbers_as_names: bool = False,
 ) -> Table:
     if decimal not in DECIMAL_MARKS:
         raise InputError(f"data.decimal must be point or comma, not {decimal!r}.")
@@ -40,10 +50,12 @@ def read_text(
         raise InputError(f"data.header must be a row number, or 0 for none, not {header!r}.")
     decimal = DECIMAL_MARKS[decimal]
     with unreadable(file):
+        if file.suffix.lower() in parquet.SUFFIXES:
+            return parquet.read_parquet(file)
         if file.suffix.lower() in SPREADSHEETS:
-            return _read_sheet(file, sheet, header, decimal)
+            return _read_sheet(file, sheet, header, decimal, numbers_as_names)
         text, guessed = _decode(file, encoding)
-        table = _parse(text, file, header, decimal)
+        table = _parse(text, file, header, decimal, numbers_as_names)
     if guessed and (doubtful := [x for x in table.labels if not identifier(x).isascii()]):
         raise InputError(
             f"{file} is not UTF-8, and its names depend on the code page: data.encoding=cp1252 "
@@ -55,10 +67,7 @@ def read_text(
 def _decode(file: Path, encoding: str | None) -> tuple[str, bool]:
     """The file's text, and whether its code page is a guess."""
     raw, guessed = file.read_bytes(), False
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
+    encoding = marked_encoding(raw) or encoding
     try:
         text = raw.decode(encoding or "utf-8")
     except (UnicodeError, LookupError) as error:
@@ -68,14 +77,16 @@ def _decode(file: Path, encoding: str | None) -> tuple[str, bool]:
     opening = text[:4096]
     if len(re.findall(r"[\x00-\x08\x0e-\x19]", opening)) > 1 + len(opening) / 50:
         raise InputError(
-            f"{file} is not text. Save it as CSV, xlsx, npy, npz, .mat or HDF5; for UTF-16 "
-            "without a byte-order mark, set data.encoding=utf-16-le."
+            f"{file} is not text. Save it as CSV, xlsx, Parquet, npz, .mat, HDF5 or NetCDF; for "
+            "UTF-16 without a byte-order mark, set data.encoding=utf-16-le."
         )
     text = text.removeprefix("\ufeff").replace("\0", "\ufffd")  # pandas would stop at a NUL
     return text.replace("\r\n", "\n").replace("\r", "\n"), guessed
 
 
-def _read_sheet(file: Path, sheet: str | None, header: int | None, decimal: str | None) -> Table:
+def _read_sheet(
+    file: Path, sheet: str | None, header: int | None, decimal: str | None, numbers_as_names: bool
+) -> Table:
     """A sheet has titles and headers as a text file does, so it is read as one."""
     import pandas as pd
 
@@ -93,7 +104,7 @@ def _read_sheet(file: Path, sheet: str | None, header: int | None, decimal: str 
         return text.replace(".", mark) if isinstance(cell, float) else text
 
     text = sheets[title].map(spell).to_csv(sep="\t", header=False, index=False, lineterminator="\n")
-    table = _parse(text, source, header, mark, delimiter="\t")
+    table = _parse(text, source, header, mark, numbers_as_names, delimiter="\t")
     if sheet is None and sum(not frame.empty for frame in sheets.values()) > 1:
         table.warnings.append(
             f"{file}: of the sheets {listing(titles)}, only the largest, {title}, was read. "
@@ -103,18 +114,22 @@ def _read_sheet(file: Path, sheet: str | None, header: int | None, decimal: str 
 
 
 def _parse(
-    text: str, source: str | Path, header: int | None, decimal: str | None, delimiter: str = ""
+    text: str,
+    source: str | Path,
+    header: int | None,
+    decimal: str | None,
+    numbers_as_names: bool,
+    delimiter: str = "",
 ) -> Table:
     lines, comments = _lines(text)
+    declared = preamble.declared_labels(comments, lines, header, source)
+    lines = preamble.without_brackets(lines)
     opening = dict(islice(lines.items(), OPENING_ROWS))
-    delimiter = delimiter or find_delimiter(opening, decimal)
-    fields = {n: line.split()[1:] for n, line in comments.items() if line.split()[:1] == ["FIELDS"]}
-    if fields:  # PLUMED writes its header again at every restart
-        header, names = next(iter(fields.items()))
-        comments[header] = " ".join(names)
-        if changed := [n for n in fields if fields[n] != names]:
-            raise InputError(f"{source}, row {changed[0]}: the FIELDS change. Split the file here.")
-    layout = find_layout(opening, comments, delimiter, header, source)
+    if declared and lines:
+        delimiter, layout = BLANKS, Layout(labels=declared, first_row=min(lines))
+    else:
+        delimiter = delimiter or find_delimiter(opening, decimal)
+        layout = find_layout(opening, comments, delimiter, header, source, numbers_as_names)
     body = {n: line for n, line in lines.items() if n >= layout.first_row}
     if not body:
         raise InputError(f"{source} holds no rows of numbers. Check data.path and the export.")
@@ -134,15 +149,15 @@ def _parse(
         columns=_columns(body, delimiter, decimal, len(layout.labels), source),
         rows=np.fromiter(body, int),
         decimal=decimal,
-        time_first=bool(fields),
         units=layout.units,
         cut_from=cut_from,
         notes=layout.notes,
         warnings=layout.warnings,
     )
-    if fields:  # all that a biasing action prints describes the bias, not the system
-        actions = tuple(x.rpartition(".")[0] + "." for x in table.labels if BIAS.search(x))
-        table.biases = {i for i, label in enumerate(table.labels) if label.startswith(actions)}
+    # The row of names counts too, since a key may stand in it with its value below.
+    above = {n: line for n, line in (comments | opening).items() if n < layout.first_row}
+    between = "\t" if delimiter == BLANKS else delimiter  # blanks also part the words of a key
+    preamble.annotate(table, comments, {n: split(x, between) for n, x in above.items() if x})
     if skipped := max(body) - min(body) + 1 - len(body):
         table.notes.append(f"{source}: skipped {skipped} empty or comment rows within the data.")
     return table
@@ -158,6 +173,8 @@ def _lines(text: str) -> tuple[Lines, Lines]:
             comments[n] = line[mark.end() :].strip(" ")
         elif line.strip(' \t,;"\x1a') or line == '""':  # pandas writes "" for a lone NaN
             lines[n] = line
+    if lines and lines[max(lines)].strip() == "&":  # Grace's end of the data
+        lines.popitem()
     return lines, comments
 
 
@@ -182,6 +199,9 @@ def _columns(
                 (cells + [""] * width)[:width]
             )
             body[n] = row.getvalue()
+    # Before 3.1, pandas by default drops every digit after the 17th, counting leading zeros.
+    older = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    exact = {"float_precision": "round_trip"} if older else {}
     frame = pd.read_csv(
         io.BytesIO("\n".join(body.values()).encode()),
         sep=r"\s+" if delimiter == BLANKS else delimiter,
@@ -191,6 +211,7 @@ def _columns(
         skip_blank_lines=False,
         na_filter=False,
         low_memory=False,
+        **exact,
     )
     return [
         column.to_numpy()

@@ -5,14 +5,19 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from koopdict.data.labels import TIME
 from koopdict.data.records import Series, stalls
 from koopdict.data.tables.columns import Table
 from koopdict.errors import InputError
 
-PLAIN_NAME = re.compile(r"t|(?i:time)")
-LIKELY_NAME = re.compile(r"(?i)time_\w+|t_(s|ms|ns|ps)|timestamp|date|years?|days?")
+LIKELY_NAME = re.compile(r"(?i)time_\w+|t_(s|ms|ns|ps)|timestamp|date|years?|days?|seconds?")
+TIME_UNIT = re.compile(r"[fpnuµμm]?s|(?i:sec|seconds?|min|minutes?|hours?|days?)( since .*)?")
 SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 SYMBOLS = {"days": "days", "hours": "h", "minutes": "min", "seconds": "s"}
+CURE = (
+    "Sort the rows, remove repeats, or name a column that tells runs apart with data.id. If this "
+    "column is not time, list it in data.columns=[...]."
+)
 
 
 def find_time(table: Table, taken: Collection[int], ordered: bool) -> int | None:
@@ -24,12 +29,13 @@ def find_time(table: Table, taken: Collection[int], ordered: bool) -> int | None
     for index, name in enumerate(table.names):
         if index in taken or (kind := table.kind(index)) not in ("numbers", "dates"):
             continue
-        plain = PLAIN_NAME.fullmatch(name) or (table.time_first and index == 0)
+        plain = TIME.fullmatch(name) or (table.time_first and index == 0)
         if kind == "dates":
             if ordered:
                 ranks[index] = 1
-        elif plain or name == "T" or LIKELY_NAME.fullmatch(name):
-            steps = np.diff(table.numbers(index).astype(float))
+        elif plain or name == "T" or _is_likely(table, index):
+            values = table.numbers(index) if plain else table.blocks([index], gaps=True)[0][:, 0]
+            steps = np.diff(values.astype(float))
             # A few times may repeat, where an input steps.
             rises = (steps >= 0).all() and (steps == 0).sum() <= ordered * len(steps) / 3
             if plain and (ordered or rises):
@@ -37,7 +43,18 @@ def find_time(table: Table, taken: Collection[int], ordered: bool) -> int | None
             # A temperature may rise too, but hardly in even steps.
             elif rises and (name != "T" or np.allclose(steps, steps[:1], 1e-3, 0)):
                 ranks[index] = 2
+            elif name != "T" and np.isnan(values).any() and (steps > 0).mean() > 0.5:
+                ranks[index] = 2  # so that its missing cells get reported
+            elif ordered and name != "T" and (hint := _id_hint(table, index, values)):
+                table.warnings.append(
+                    f"{name} starts anew, so it was not taken as the time. {hint}"
+                )
     return min(ranks, key=ranks.__getitem__, default=None)
+
+
+def _is_likely(table: Table, index: int) -> bool:
+    leads_in_time_units = index == 0 and TIME_UNIT.fullmatch(table.unit(0))
+    return bool(LIKELY_NAME.fullmatch(table.names[index]) or leads_in_time_units)
 
 
 def read_times(parts: Sequence[tuple[Table, int, list[int]]], dayfirst: bool | None) -> np.ndarray:
@@ -54,7 +71,7 @@ def read_times(parts: Sequence[tuple[Table, int, list[int]]], dayfirst: bool | N
             raise InputError(
                 f"{table.place(bad[0])}: the time {table.titles[index]} "
                 f"{'repeats' if after == before else 'goes backward'} ({before}, then {after}). "
-                f"{_cure(table, index, times)}"
+                + (_id_hint(table, index, times) or CURE)
             )
         if pieces and (times.dtype.kind != pieces[-1].dtype.kind or times[0] <= pieces[-1][-1]):
             raise InputError(
@@ -79,8 +96,8 @@ def _are_steps(blocks: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
     return jumps & stays
 
 
-def _cure(table: Table, time: int, times: np.ndarray) -> str:
-    """What to do about times out of order: look for the column that tells runs apart."""
+def _id_hint(table: Table, time: int, times: np.ndarray) -> str | None:
+    """Name a column that splits these times into runs that rise, if there is one."""
     counts = {}
     for index, column in enumerate(table.columns[:100]):
         values, run = np.unique(column, return_inverse=True)
@@ -91,23 +108,22 @@ def _cure(table: Table, time: int, times: np.ndarray) -> str:
             counts[table.names[index]] = len(values)
     if likely := min(counts, key=counts.__getitem__, default=None):
         return f"If the column {likely} tells {counts[likely]} runs apart, set data.id={likely}."
-    return (
-        "Sort the rows, remove repeats, or name a column that tells runs apart with data.id. If "
-        "this column is not time, list it in data.columns=[...]."
-    )
+    return None
 
 
 def set_times(series: Series, times: list[np.ndarray]) -> None:
     """Give the series its times: dates as elapsed time, and all in the unit of its `dt`."""
     if len({run.dtype.kind for run in times}) > 1:
         raise InputError("Some files give the time as dates and others as numbers. Use one kind.")
-    if times[0].dtype.kind == "M":
-        times = [(run - run[0]) / np.timedelta64(1, "s") for run in times]
+    if times[0].dtype.kind in "mM":
+        dated = times[0].dtype.kind == "M"
+        times = [(run - run[0] if dated else run) / np.timedelta64(1, "s") for run in times]
         step = _usual_step(times)
         unit = next((unit for unit, seconds in SECONDS.items() if seconds <= step), "seconds")
         times = [run / SECONDS[unit] for run in times]
         series.time_unit = SYMBOLS[unit]
-        series.notes.append(f"Dates became {unit} since the first row of each trajectory.")
+        since = f"Dates became {unit} since the first row of each trajectory."
+        series.notes.append(since if dated else f"Durations became {unit}.")
     step = _usual_step(times)
     if series.dt is not None and not np.isclose(step, series.dt, rtol=1e-3, atol=0):
         times = [run * (series.dt / step) for run in times]
@@ -119,6 +135,26 @@ def set_times(series: Series, times: list[np.ndarray]) -> None:
     if repeats := sum(len(stalls(run)) for run in times):
         series.notes.append(f"Times that appear twice were read as steps of an input: {repeats}.")
     series.times = times
+
+
+def set_step(series: Series, tables: Sequence[Table]) -> None:
+    """Without a time column, give the series the step that its files' headers state."""
+    first = next((table for table in tables if table.step), None)
+    if first is None or first.step is None:
+        return
+    stated = f"{first.step:g} {first.step_unit}".strip()
+    if series.dt is not None:
+        if not np.isclose(series.dt, first.step, rtol=1e-3, atol=0):
+            series.notes.append(f"data.dt={series.dt:g} replaces the header's step of {stated}.")
+        return
+    for table in tables:
+        if (table.step, table.step_unit) != (first.step, first.step_unit):
+            raise InputError(
+                f"{first.source} states a sampling step of {stated}, but {table.source} does not "
+                "state the same. Give each file a time column, or set data.dt for all."
+            )
+    series.dt, series.time_unit = first.step, first.step_unit or None
+    series.notes.append(f"The header states that the samples are {stated} apart.")
 
 
 def _usual_step(times: list[np.ndarray]) -> float:

@@ -1,0 +1,104 @@
+"""Fields from a table, which has a row for each point of the grid or a column for each time."""
+
+import re
+
+import numpy as np
+
+from koopdict.data.arrays import Arrays, Stored
+from koopdict.data.labels import TIME, find, identifier, matches
+from koopdict.data.tables.cells import to_number
+from koopdict.data.tables.columns import Table
+from koopdict.errors import InputError
+
+# A column that holds one time or place: 0.1, t=0.1, t = 0.1 s, or u (K) @ t=0.1.
+SLICE = re.compile(
+    r"(?:(?P<field>.+?)\s*@\s*)?(?:(?P<axis>\w+)\s*=\s*)?"
+    r"(?P<value>[-+−]?[\d.,]+(?:[eE][-+]?\d+)?)\s*(?P<unit>[^\W\d]*)"
+)
+
+
+def table_arrays(
+    table: Table, fields: list[str], space: list[str], time: list[str], axes: list[str]
+) -> Arrays:
+    """The table's coordinates and fields, with named axes."""
+    slices = {i: x for i, label in enumerate(table.labels) if (x := SLICE.fullmatch(label))}
+    if len(slices) > 1:
+        table = _lengthen(table, slices, (fields or ["u"])[0], space, time, axes)
+    titles = table.titles
+    space = space or ["x", *(["y"] if matches("y", titles) and "y" not in fields else [])]
+    time = time or ["time" if matches("time", titles) else "t"]
+    keys = [find(time[0], titles, table.source, "time")]
+    keys += [find(name, titles, table.source, "space") for name in space]
+    points, places = zip(*(np.unique(table.numbers(key), return_inverse=True) for key in keys))
+    shape, dims = tuple(map(len, points)), tuple(titles[key] for key in keys)
+    cell, rows = np.ravel_multi_index(places, shape), len(places[0])
+    distinct, first_rows = np.unique(cell, return_index=True)
+    if len(distinct) < rows:
+        repeat = np.setdiff1d(np.arange(rows), first_rows)[0]
+        raise InputError(
+            f"{table.place(repeat)} repeats a point of the grid. Remove it, or check data.space."
+        )
+    if rows < np.prod(shape):
+        raise InputError(
+            f"{table.source} has {rows} rows, but its coordinates span a grid of {shape}. "
+            "Give every point a row, or check data.space and data.time."
+        )
+    others = [i for i in range(len(titles)) if i not in keys and table.kind(i) == "numbers"]
+    arrays = {dim: Stored.of(values, (dim,)) for dim, values in zip(dims, points)}
+    for i in [find(name, titles, table.source, "field") for name in fields] or others:
+        arrays[titles[i]] = Stored.of(table.numbers(i)[first_rows].reshape(shape), dims)
+    return arrays
+
+
+def _lengthen(
+    table: Table,
+    slices: dict[int, re.Match[str]],
+    field: str,
+    space: list[str],
+    time: list[str],
+    axes: list[str],
+) -> Table:
+    """Stack the columns of a wide table, which gives a row for each point."""
+    keys = [i for i in range(len(table.labels)) if i not in slices and table.kind(i) != "empty"]
+    named = [i for i in keys if table.labels[i]]
+    keys = named or keys  # beside named coordinates, a column without a name numbers the rows
+    # The corner may name both axes, rows first: x\t.
+    labels = [re.sub(r"^(\w+)\s*[\\/]\s*([xt]|[Tt]ime)$", r"\1", table.labels[i]) for i in keys]
+    t, x = (time or ["t"])[0], (space or ["x"])[0]
+    across = next(iter(slices.values()))["axis"]
+    if labels == [""]:
+        labels = axes[:1] or [t if across == x else x]
+        if not (axes or across):
+            table.warnings.append(
+                f"{table.source} does not say what its rows are. Assumed data.axes=[{x},{t}], a "
+                f"column for each time; if each row is a time, set data.axes=[{t},{x}]."
+            )
+    timed = matches(t, labels) or any(TIME.fullmatch(identifier(label)) for label in labels)
+    across = across or (x if timed else t)
+
+    groups: dict[str, dict[float, int]] = {}
+    for i, label in slices.items():
+        value = to_number(label["value"], table.decimal or ("," if "," in label["value"] else "."))
+        group = groups.setdefault(label["field"] or field, {})
+        if np.isnan(value) or value in group or label["unit"] != slices[min(slices)]["unit"]:
+            raise InputError(
+                f"{table.source}: the column {label[0]} needs a value of {across} of its own, in "
+                "the unit of the others. Mend the header."
+            )
+        group[value] = i
+    values = list(next(iter(groups.values())))
+    if not keys or any(set(group) != set(values) for group in groups.values()):
+        raise InputError(
+            f"{table.source} needs a column of coordinates, and every field at every {across}. "
+            "Add what is missing, or save a row for each point."
+        )
+    if values[0] in (0, 1) and (np.diff(values) == 1).all():
+        table.warnings.append(
+            f"{table.source}: the headers {values[0]:g}, {values[1]:g}, … were taken for values of "
+            f"{across}. If they only number the columns, put the true values there."
+        )
+    count = len(table.columns[0])
+    columns = [np.repeat(values, count), *(np.tile(table.numbers(i), len(values)) for i in keys)]
+    columns += [np.concatenate([table.numbers(g[v]) for v in values]) for g in groups.values()]
+    rows = None if table.rows is None else np.tile(table.rows, len(values))
+    return Table(source=table.source, labels=[across, *labels, *groups], columns=columns, rows=rows)

@@ -1,0 +1,36 @@
+"""Read a Parquet file into columns."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from koopdict.data.tables.columns import Table
+from koopdict.errors import InputError
+
+SUFFIXES = {".parquet", ".pq"}
+
+
+def read_parquet(file: Path) -> Table:
+    import pandas as pd
+
+    frame = pd.read_parquet(file)
+    if frame.empty:
+        raise InputError(f"{file} holds no rows of numbers. Check data.path and the export.")
+    if list(map(str, frame.columns)) == [str(i) for i in range(frame.shape[1])]:
+        frame.columns = [f"x{i + 1}" for i in range(frame.shape[1])]  # nobody named them
+    # An index is a column, unless it only numbers the rows.
+    numbers_rows = not any(frame.index.names) and frame.index.dtype.kind in "iu"
+    frame = frame.reset_index(drop=numbers_rows, allow_duplicates=True)
+    columns = [_values(column) for _, column in frame.items()]
+    return Table(source=file, labels=list(map(str, frame.columns)), columns=columns)
+
+
+def _values(column: Any) -> np.ndarray:
+    """Numbers, dates, durations or else strings, (samples,)."""
+    kind = column.dtype.kind
+    if kind in "biuf":
+        return column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy()
+    if kind in "mM":
+        return column.to_numpy(f"{kind}8[ns]")
+    return np.where(column.isna(), "", [str(cell).strip() for cell in column]).astype(object)
