@@ -4,7 +4,7 @@ join: false
 field: null # one array, called u; or a list; or {u: usol, v: vsol}
 space: null # one name, or two
 time: null
-axes: null # such as [x, t], where equal lengths leave the order open
+axes: null # such as [x, t], where the file leaves the order open
 decimal: null # point or comma, where a file leaves it open
 encoding: null
 header: null # the row of the column names; 0: none

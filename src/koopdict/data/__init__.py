@@ -1,4 +1,5 @@
 """From files to records. Nothing here knows a method, or Lightning.
 
-`paths` → `arrays` → `tables`, `fields` or `molecules` → `records`, as from Python's `containers`.
+`paths` → `arrays` → `tables`, `fields` or `molecules` → `weights` → `records`, as from Python's
+`containers`. Nothing here imports torch, so bad input can be reported before it loads.
 """

@@ -140,6 +140,9 @@ def test_a_wide_table_with_a_blank_corner_leaves_its_axes_open(tmp_path):
     assert "Assumed data.axes=[x,t]" in read_fields(tmp_path).warnings[0]
     assert_is_u(read_fields(tmp_path, axes=["x", "t"]))
     assert np.array_equal(read_fields(tmp_path, axes=["t", "x"]).runs[0][..., 0], U.T)
+    np.savetxt(tmp_path / "a.csv", np.c_[X, U.T], delimiter=",", header="x,,0.1,0.2", comments="")
+    with pytest.raises(InputError, match="column 2 has no header"):
+        read_fields(tmp_path)
 
 
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])

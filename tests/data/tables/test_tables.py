@@ -189,6 +189,7 @@ def test_one_table_with_several_trajectories(read, order):
     series = read(content, id="subject")
     assert [run.tolist() for run in series.trajectories] == [[[1], [2]], [[3], [4]]]
     assert [times.tolist() for times in series.times] == [[0, 1], [0, 1]]
+    assert "'A' and 'a.'" in read(content + "\na.,2,5", id="Subject").warnings[0]
     joined = read(content, "Subject,t,x\nA,2,5\n", id="Subject", join=True)
     assert [run.tolist() for run in joined.trajectories] == [[[1], [2]], [[3], [4], [5]]]
 

@@ -60,8 +60,10 @@ def _lengthen(
 ) -> Table:
     """Stack the columns of a wide table, which gives a row for each point."""
     keys = [i for i in range(len(table.labels)) if i not in slices and table.kind(i) != "empty"]
-    named = [i for i in keys if table.labels[i]]
-    keys = named or keys  # beside named coordinates, a column without a name numbers the rows
+    if blank := [i + 1 for i in keys if i and not table.labels[i]]:
+        raise InputError(f"{table.source}: column {blank[0]} has no header. Give it its time.")
+    # Before named coordinates, a column without a name numbers the rows.
+    keys = [i for i in keys if table.labels[i]] or keys
     # The corner may name both axes, rows first: x\t.
     labels = [re.sub(r"^(\w+)\s*[\\/]\s*([xt]|[Tt]ime)$", r"\1", table.labels[i]) for i in keys]
     t, x = (time or ["t"])[0], (space or ["x"])[0]

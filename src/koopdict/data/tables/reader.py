@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from koopdict.data import arrays
-from koopdict.data.labels import Names, as_list, find, listing
+from koopdict.data.labels import Names, as_list, find, identifier, listing
 from koopdict.data.mapped import scratch_array
 from koopdict.data.paths import find_files
 from koopdict.data.records import Series, check_dt
@@ -70,6 +70,7 @@ def read_table(
             series.warnings.append(f"{name} is in degrees, but data.periodic needs radians.")
     if first.id:
         series.notes.append(f"{listing(first.names(first.id))} marks {len(runs)} trajectories.")
+        series.warnings += _similar_ids(runs)
     if first.time:
         unit = first.table.unit(first.time[0]).partition(" since ")[0]
         series.time_name, series.time_unit = time_name[0], unit or None
@@ -106,14 +107,30 @@ def _runs(parts: list[Roles], join: bool) -> list[list[Roles]]:
     return list(runs.values())
 
 
+def _similar_ids(runs: list[list[Roles]]) -> list[str]:
+    """Warn of runs whose names differ only as typing does, such as `Bob` and `bob.`."""
+    spellings: dict[str, set[str]] = {}
+    for part, *_ in runs:
+        name = " ".join(str(part.table.columns[index][0]) for index in part.id)
+        if name[0].isalpha():
+            spellings.setdefault(identifier(name, keep_unit=True).casefold(), set()).add(name)
+    return [
+        f"{' and '.join(map(repr, sorted(names)))} in data.id were read as different trajectories. "
+        "If they are one, spell them alike."
+        for names in spellings.values()
+        if len(names) > 1
+    ]
+
+
 def _lost_rows(table: Table) -> str | None:
     """Without a time column, a row that was skipped moves all later samples."""
     steps = np.diff([0] if table.rows is None else table.rows)
     if not steps.size or not np.ptp(steps):
         return None
+    after = int(np.argmax(steps > steps.min())) + 1
     return (
-        f"{table.place(int(np.argmax(steps > steps.min())) + 1)} comes after an empty or comment row, "
-        "which was skipped. If a sample is missing there, write NaN in its cells."
+        f"{table.place(after)} comes after an empty or comment row, which was skipped. If a sample "
+        "is missing there, write NaN in its cells."
     )
 
 
