@@ -1,6 +1,7 @@
 """Series from npy, npz, MATLAB, HDF5 and NetCDF files."""
 
 import gc
+import struct
 import tracemalloc
 from pathlib import Path
 
@@ -78,6 +79,18 @@ def test_groups_and_structs(tmp_path):
             read_table(file)
         series = read_table(file, key="two")
         assert (series.names, series.trajectories[0][0, 0]) == (["x"], 2)
+
+
+def test_a_matlab_object_does_not_hide_the_arrays_beside_it(tmp_path):
+    def element(kind, content):
+        return struct.pack("<2I", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    flags = element(6, struct.pack("<2I", 17, 0))  # the class of strings, tables and dates
+    names = b"".join(element(1, name) for name in (b"label", b"MCOS", b"string"))
+    savemat(tmp_path / "a.mat", {"t": T, "x": X})
+    with (tmp_path / "a.mat").open("ab") as stream:
+        stream.write(element(14, flags + names + element(14, b"")))
+    assert np.array_equal(read_table(tmp_path).trajectories[0], X)
 
 
 def test_small_npy_files_become_float64(tmp_path):

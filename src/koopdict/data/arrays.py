@@ -141,10 +141,14 @@ def _list_mat(file: Path) -> Found:
         elif isinstance(value, np.ndarray):
             yield from _members(name, value.dtype, Stored.of(value))
 
-    for name, shape, kind in whosmat(file):
-        if kind == "struct":
+    try:
+        variables = whosmat(file)
+    except TypeError:  # it cannot list a file that also holds a table, a string or a date
+        variables = [(name, (), "struct") for name in loadmat(file) if name[0] != "_"]
+    for name, shape, kind in variables:
+        if kind in ("struct", "logical"):  # a logical array may be sparse
             yield from flatten(name, read(name))
-        elif kind.startswith(("double", "single", "int", "uint", "logical")) and name[0] != "_":
+        elif kind.startswith(("double", "single", "int", "uint")) and name[0] != "_":
             yield name, Stored(tuple(n for n in shape if n != 1), partial(read, name))
 
 

@@ -54,6 +54,7 @@ def test_an_exact_name_beats_a_loose_one(read):
         ("x,y\n1,\n", {"columns": ["x", "y"]}, "y holds no values"),
         ("x,y\n1,2\n", {"periodic": [True, False, True]}, "3 flags"),
         ("run,x\n1,2\n,3\n1,4\n", {"id": "run"}, "row 3, column run"),
+        ("t,u\n0,0\n1,1\n2,0\n2,1\n3,0\n4,1\n", {}, "row 5: the time t repeats.* Sort the rows"),
         ("t,x\n0,1\n\n0,2\n", {}, "row 4: the time t repeats"),
         ("s,x\n0,1\n2,2\n1,3\n", {"time": "s"}, "row 4: the time s goes backward"),
         ("d,x\n01/02/2024,1\n01/03/2024,2\n", {}, r"01/02/2024.*data\.dayfirst"),

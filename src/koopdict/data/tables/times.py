@@ -98,13 +98,20 @@ def _are_steps(blocks: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
 
 def _id_hint(table: Table, time: int, times: np.ndarray) -> str | None:
     """Name a column that splits these times into runs that rise, if there is one."""
-    counts = {}
+    counts, alternating = {}, 4 * len(stalls(times)) >= len(times)
     for index, column in enumerate(table.columns[:100]):
         values, run = np.unique(column, return_inverse=True)
         order = np.argsort(run, kind="stable")
         starts = np.flatnonzero(np.diff(run[order])) + 1
         falls = np.flatnonzero(times[order][1:] <= times[order][:-1]) + 1
-        if index != time and 2 * len(values) <= len(run) and np.isin(falls, starts).all():
+        # Runs follow each other or take turns. A coarse sensor's levels do neither.
+        orderly = alternating or np.count_nonzero(np.diff(run)) == len(starts) <= len(stalls(times))
+        if (
+            index != time
+            and orderly
+            and 2 * len(values) <= len(run)
+            and np.isin(falls, starts).all()
+        ):
             counts[table.names[index]] = len(values)
     if likely := min(counts, key=counts.__getitem__, default=None):
         return f"If the column {likely} tells {counts[likely]} runs apart, set data.id={likely}."
