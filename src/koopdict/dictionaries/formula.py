@@ -6,7 +6,7 @@ import ast
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,7 @@ from koopdict.errors import InputError
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
 FUNCTIONS = "sin cos tan asin acos atan sinh cosh tanh exp log sqrt abs sign".split()  # noqa: SIM905
+BINARY_FUNCTIONS = ("min", "max", "delay")
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
 _SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
 _OPERATORS: dict[str, Callable[..., Any]] = {
@@ -33,15 +34,24 @@ _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 
 # What a number and each function mean; the same tree then yields tensors, arrays or symbols.
 Algebra = Mapping[str, Callable[..., Any]]
-NUMPY: Algebra = {name: getattr(np, name) for name in FUNCTIONS} | {"number": np.float64}
+NUMPY: Algebra = {name: getattr(np, name) for name in FUNCTIONS} | {
+    "number": np.float64,
+    "min": np.minimum,
+    "max": np.maximum,
+}
 TORCH: Algebra = {name: getattr(torch, name) for name in FUNCTIONS} | {
-    "number": lambda value: torch.tensor(value, dtype=torch.float64)
+    "number": lambda value: torch.tensor(value, dtype=torch.float64),
+    "min": torch.minimum,
+    "max": torch.maximum,
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """An operation on its operands, or a leaf: a "name" or a "number" with its value."""
+    """An operation on its operands, or a leaf: a "name" or a "number" with its value.
+
+    A "delay" has as its value the name under which the delayed input is looked up.
+    """
 
     operation: str
     operands: tuple[Node, ...] = ()
@@ -53,6 +63,12 @@ class Node:
         below = (name for operand in self.operands for name in operand.names)
         return (self.value,) if self.operation == "name" else tuple(dict.fromkeys(below))
 
+    def walk(self) -> Iterator[Node]:
+        """Yield this node and all below it."""
+        yield self
+        for operand in self.operands:
+            yield from operand.walk()
+
     def evaluate(self, values: Mapping[str, Any], algebra: Algebra = TORCH) -> Any:
         """Compute the formula from the values of its names, which broadcast together."""
         if self.operation == "name":
@@ -60,6 +76,8 @@ class Node:
         if self.operation == "number":
             return algebra["number"](self.value)
         operands = [operand.evaluate(values, algebra) for operand in self.operands]
+        if self.operation == "delay":  # the data are shifted beforehand, so the lag has no slope
+            return values.get(self.value, operands[0]) + 0 * operands[1]
         if self.operation == "^" and self.operands[1].operation == "number":
             operands[1] = self.operands[1].value  # a plain exponent is many times faster
         return (_OPERATORS.get(self.operation) or algebra[self.operation])(*operands)
@@ -85,7 +103,7 @@ def parse(text: str) -> Node:
     except (SyntaxError, ValueError, KeyError, OverflowError):
         cause = (
             "use numbers, names, + - * / ^, matching round brackets and functions of one "
-            "argument, and write every product with *"
+            "argument (two for min, max and delay), and write every product with *"
         )
     raise InputError(f"Cannot read the term {shown}: {cause}.")
 
@@ -94,7 +112,11 @@ def _convert(node: ast.expr, names: dict[str, str], depth: int) -> Node:
     def build(operation: str, *operands: ast.expr) -> Node:
         built = Node(operation, tuple(_convert(each, names, depth + 1) for each in operands))
         with np.errstate(all="ignore"):
-            if not built.names and not np.isfinite(built.evaluate({}, NUMPY)):
+            if (
+                not built.names
+                and operation != "delay"
+                and not np.isfinite(built.evaluate({}, NUMPY))
+            ):
                 raise InputError("a constant in it is not a finite number")
         return built
 
@@ -113,15 +135,28 @@ def _convert(node: ast.expr, names: dict[str, str], depth: int) -> Node:
             return _convert(node.operand, names, depth + 1)
         case ast.BinOp():
             return build(_SIGNS[type(node.op)], node.left, node.right)
-        case ast.Call(func=ast.Name(id=key), args=[argument], keywords=[]):
+        case ast.Call(func=ast.Name(id=key), args=[_, _], keywords=[]) if (
+            names[key] in BINARY_FUNCTIONS
+        ):
+            call = build(names[key], *node.args)
+            return _delay(*call.operands) if call.operation == "delay" else call
+        case ast.Call(func=ast.Name(id=key), args=[argument], keywords=[]) if (
+            names[key] not in BINARY_FUNCTIONS
+        ):
             function = _ALIASES.get(names[key], names[key])
             if function not in FUNCTIONS:
                 raise InputError(
-                    f"{function} is not a function. Choose from {', '.join(FUNCTIONS)}, "
+                    f"{function} is not a function. Choose from {', '.join([*FUNCTIONS, *BINARY_FUNCTIONS])}, "
                     f"or write {function}*(...) for a product"
                 )
             return build(function, argument)
     raise SyntaxError
+
+
+def _delay(signal: Node, lag: Node) -> Node:
+    if signal.operation != "name" or lag.operands:
+        raise InputError("write delay(u, tau), with an input u, and a number ≥ 0 or a name for tau")
+    return Node("delay", (signal, lag), f"delay({signal.value}, {lag.value})")
 
 
 def substitute(text: str, values: Mapping[str, str]) -> str:
@@ -130,7 +165,7 @@ def substitute(text: str, values: Mapping[str, str]) -> str:
     def replace(match: re.Match[str]) -> str:
         number = values.get(match[0], match[0])
         before, after = text[: match.start()].rstrip(), text[match.end() :].lstrip()
-        stands_free = before.endswith("(") and not after.startswith(("^", "**"))
+        stands_free = before.endswith(("(", ",")) and not after.startswith(("^", "**"))
         return f"({number})" if number.startswith("-") and not stands_free else number
 
     return _NAME.sub(replace, text)

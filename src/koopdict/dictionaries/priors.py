@@ -14,7 +14,7 @@ from torch import Tensor
 from koopdict.dictionaries.formula import Node
 
 _WAVES = ("sin", "cos", "tan")
-_SCALE_FREE = ("*", "/", "^", "neg", "abs", "sqrt", "log", "sign")
+_SCALE_FREE = ("*", "/", "^", "neg", "abs", "sqrt", "log", "sign", "min", "max")
 _CYCLES_OF_A_STATE = 64  # searched over the range of a variable that has no sampling rate
 TYPICAL = 0.72  # the quantile at which every role gives a moderate, positive value
 
@@ -24,7 +24,7 @@ class Place:
     """Where a parameter p stands: in a product p^k·g, among summands, inside an operation."""
 
     name: str
-    role: str  # frequency, phase, exponent, rate, offset, or amplitude (a factor of its term)
+    role: str  # frequency, phase, exponent, rate, offset, delay, or amplitude (a mere factor)
     product: Node
     powers: tuple[Node, ...]  # k is the product of these
     neighbours: tuple[tuple[int, Node], ...]  # the other summands, signed relative to the product
@@ -46,7 +46,7 @@ class Place:
         upper_half, within_half = quantiles >= 0.5, 2 * quantiles % 1
         decades = 10 ** (4 * within_half - 2)
         signed = decades.where(upper_half | (power != power.round()), -decades)
-        if self.role == "amplitude":
+        if self.role in ("amplitude", "delay"):
             return one, one
         if self.role == "exponent":
             return (8 * quantiles - 4) / size, 1 / size
@@ -143,7 +143,13 @@ def _place(name: str, path: list[Node], variables: set[str]) -> Place:
     inside = above[0].operation if above else None
     is_exponent = inside == "^" and above[0].operands[1] is whole_sum
     scales_data = bool(variables & set(product.names))
-    if inside in _WAVES:
+    if inside in ("min", "max"):  # the kink lies where the two arguments meet
+        neighbours += tuple(
+            (-own_sign, each) for each in above[0].operands if each is not whole_sum
+        )
+    if inside == "delay":
+        role = "delay"
+    elif inside in _WAVES:
         role = "frequency" if scales_data else "phase"
     elif is_exponent:
         role = "rate" if scales_data else "exponent"

@@ -1,7 +1,7 @@
 """A dictionary of formulas with named, shared, learned parameters."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,14 @@ from scipy.stats import qmc
 from torch import Tensor, nn
 
 from koopdict.dictionaries.base import Dictionary, Sum, check_size
-from koopdict.dictionaries.formula import parse
+from koopdict.dictionaries.formula import TORCH, Algebra, Node, parse
 from koopdict.dictionaries.polynomials import Coordinates, Monomials
 from koopdict.dictionaries.priors import TYPICAL, find_places, resolved_cycles
 from koopdict.dictionaries.spelling import check_parameters, respell
 from koopdict.errors import InputError
 
 EVERY_EQUATION = "*"
+_NO_SLOPE = ("amplitude", "delay")
 
 
 class Terms(Dictionary):
@@ -30,7 +31,7 @@ class Terms(Dictionary):
     """
 
     units: Tensor  # the size of a telling change, which makes step sizes free of units
-    free: Tensor  # False where no slope exists: a mere factor, or a power of negative numbers
+    free: Tensor  # False where no slope exists: a mere factor, a delay, or a power of negative numbers
     limits: Tensor
 
     def __init__(
@@ -51,6 +52,8 @@ class Terms(Dictionary):
         check_size(len(self.texts), "The number of terms")
         self.formulas = [parse(text) for text in self.texts]
         self.symbols = list(dict.fromkeys(name for f in self.formulas for name in f.names))
+        nodes = [node for formula in self.formulas for node in formula.walk()]
+        self.delays = {node.value: node.operands for node in nodes if node.operation == "delay"}
         self.declared = {*(init or {}), *(bounds or {})}
 
     def mentions(self) -> list[str]:
@@ -69,6 +72,15 @@ class Terms(Dictionary):
                     f"{', '.join(self.variables)}. For a constant, write 1."
                 )
         self.places = find_places(self.formulas, self.parameter_names, self.variables)
+        self._denominators = [
+            [
+                node
+                for node in _denominators(formula)
+                if set(node.names) & set(self.parameter_names)
+                and set(node.names) & set(self.variables)
+            ]
+            for formula in self.formulas
+        ]
         ones = torch.ones(len(self.parameter_names), dtype=torch.float64)
         self.raw = nn.Parameter(ones.clone())
         self.register_buffer("units", ones)
@@ -108,7 +120,7 @@ class Terms(Dictionary):
                 and bool((place.base.evaluate(data) < 0).any())
             )
             pinned = self.limits[0, index] == self.limits[1, index]
-            self.free[index] = not (raises_negatives or pinned or place.role == "amplitude")
+            self.free[index] = not (raises_negatives or pinned or place.role in _NO_SLOPE)
         # Twin terms such as exp(-a*t) and exp(-b*t) must not start as equals.
         typical = TYPICAL + 0.1 * np.arange(count) / count
         quantiles = np.vstack([typical, qmc.Sobol(count, rng=rng).random(64)])
@@ -151,7 +163,7 @@ class Terms(Dictionary):
     def groups(self, free_only: bool = True) -> list[tuple[list[int], list[int]]]:
         """Split into (terms, parameters) groups that share nothing, by index."""
         groups: list[tuple[set[int], set[int]]] = []
-        amplitudes = {place.name for place in self.places if place.role == "amplitude"}
+        amplitudes = {place.name for place in self.places if place.role in _NO_SLOPE}
         for index, name in enumerate(self.parameter_names):
             if free_only and name in amplitudes:
                 continue
@@ -178,8 +190,17 @@ class Terms(Dictionary):
         self.assign(self.values)
 
     def bind(self, x: Tensor) -> dict[str, Tensor]:
-        """Give each name its value: a (samples,) column of x, or a parameter."""
-        return dict(zip(self.variables, x.T)) | dict(zip(self.parameter_names, self.values))
+        """Give each name its value: a parameter, or a column of x (variables, then delays)."""
+        columns = dict(zip([*self.variables, *self.delays], x.T))
+        return columns | dict(zip(self.parameter_names, self.values))
+
+    def has_pole(self, term: int, values: Mapping[str, Any], algebra: Algebra = TORCH) -> Any:
+        """Tell whether the parameters make a denominator change its sign over the last axis."""
+        found = False
+        for node in self._denominators[term]:
+            below = node.evaluate(values, algebra)
+            found = found | ((below > 0).any(-1) & (below < 0).any(-1))
+        return found
 
     def forward(self, x: Tensor) -> Tensor:
         values = self.bind(x)
@@ -233,6 +254,14 @@ class Terms(Dictionary):
             {**(self.init or {}), **(other.init or {})},
             {**(self.bounds or {}), **(other.bounds or {})},
         )
+
+
+def _denominators(formula: Node) -> Iterator[Node]:
+    for node in formula.walk():
+        if node.operation == "/":
+            yield node.operands[1]
+        elif node.operation == "^" and node.operands[1].operation == "neg":
+            yield node.operands[0]
 
 
 def as_terms(dictionary: Dictionary, variables: Sequence[str]) -> Dictionary:

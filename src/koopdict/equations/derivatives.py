@@ -55,7 +55,14 @@ def noise_level(values: np.ndarray, grid: np.ndarray, axis: int) -> float:
     half = reach(len(grid))
     matrix = differences((grid - grid[0]) / np.diff(grid).mean(), 2 * half, half)
     normalised = sparse.diags_array(1 / sparse.linalg.norm(matrix, axis=1)) @ matrix
-    return float(np.median(np.abs(along(normalised, values, axis))) / 0.6745)
+    level = float(np.median(np.abs(along(normalised, values, axis))) / 0.6745)
+    return max(level, rounding_noise(np.diff(values, axis=axis)))
+
+
+def rounding_noise(steps: np.ndarray) -> float:
+    """Give q / √12 (Sheppard, 1898) where many steps are 0, and q is the smallest of the others."""
+    sizes = np.abs(steps[steps != 0])
+    return float(sizes.min()) / math.sqrt(12) if 2 < len(sizes) < 0.8 * steps.size else 0.0
 
 
 def smooth(values: np.ndarray, grid: np.ndarray, axis: int) -> np.ndarray:
@@ -88,11 +95,11 @@ def smooth(values: np.ndarray, grid: np.ndarray, axis: int) -> np.ndarray:
     return fit(min(size, finest)) if size <= finest or ragged else values
 
 
-def windows(grid: np.ndarray, half: int, by_parts: bool = False) -> sparse.csr_array:
+def windows(grid: np.ndarray, half: int) -> sparse.csr_array:
     """Give (windows, n) quadrature weights of bumps (1 − s²)⁴ that span 2 `half` steps.
 
     A bump vanishes smoothly at its ends, so its integral against a derivative equals that of
-    its own derivative against the data: the weak form. `by_parts` gives those latter weights.
+    its own derivative against the data: the weak form.
     """
     n, width = len(grid), min(2 * half - 1, len(grid))
     count = math.ceil((n - width) / math.ceil(half / STEPS_PER_HALF_WINDOW)) + 1
@@ -102,7 +109,5 @@ def windows(grid: np.ndarray, half: int, by_parts: bool = False) -> sparse.csr_a
     position = (2 * grid[columns] - first - last) / (last - first)
     weights = (1 - position**2) ** 4 * (padded[2:] - padded[:-2])[columns]
     weights /= weights.sum(1, keepdims=True)
-    if by_parts:
-        weights *= 16 * position / (1 - position**2) / (last - first)
     rows = width * np.arange(count + 1)
     return sparse.csr_array((weights.ravel(), columns.ravel(), rows), (count, n))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,10 +17,11 @@ from koopdict.equations.inference import infer
 from koopdict.equations.model import Equations
 from koopdict.equations.objective import Residual
 from koopdict.equations.projection import Projection
+from koopdict.equations.refinement.measurements import Measurements
 from koopdict.equations.regression import Regression
-from koopdict.equations.reweighting import reweigh
 from koopdict.equations.search import Search, prefer_positive
 from koopdict.equations.selection import CRITERIA, Selection
+from koopdict.equations.verdict import Verdict, missing
 from koopdict.errors import InputError
 from koopdict.numerics.least_squares import lasso
 from koopdict.training.estimator import Estimator, parameter_notes
@@ -41,10 +43,18 @@ class Candidate(Problem):
     weights: np.ndarray  # (equations,) of their squared residuals
     remarks: dict[str, Any]  # for the summary: `derivative` and `notes`
     held_out_score: float | None = None
-    errors: np.ndarray | None = None  # of the kept coefficients and w, where a stage knows them
+    errors: tuple[np.ndarray, np.ndarray] | None = None  # from a fit to the measurements
+    measurements: Measurements | None = None  # of an ODE
+    verdict: Verdict | None = None
+    warnings: tuple[str, ...] = ()
 
     def noting(self, *notes: str) -> Candidate:
         return replace(self, remarks=self.remarks | {"notes": [*self.remarks["notes"], *notes]})
+
+    def judged(self, verdict: Verdict, cause: Callable[[], str | None] = lambda: None) -> Candidate:
+        """Add a verdict and its warnings. `cause` may know better than the rows why it is poor."""
+        doubts = verdict.warnings(lambda: cause() or missing(self.model, self.rows))
+        return replace(self, verdict=verdict, warnings=(*doubts, *self.warnings))
 
 
 class Discovery(Estimator):
@@ -55,6 +65,7 @@ class Discovery(Estimator):
     sparse: bool
     search: bool | None
     criterion: str
+    refine: bool | None
 
     def equations(self, digits: int = 5) -> list[str]:
         """Write the equations, with `digits` significant digits."""
@@ -82,7 +93,12 @@ class Discovery(Estimator):
         return self.summary()["parameters"]
 
     def _pose(
-        self, record: Any, model: Equations, rows: Regression, remarks: dict[str, Any]
+        self,
+        record: Any,
+        model: Equations,
+        rows: Regression,
+        remarks: dict[str, Any],
+        lags: dict[str, float] | None = None,
     ) -> Candidate:
         """Start and search the dictionary of a model that has no coefficients yet."""
         dictionary, solver, rng = model.dictionary, self._solver, np.random.default_rng(self.seed)
@@ -92,10 +108,16 @@ class Discovery(Estimator):
                 f"{len(training)} usable samples are too few for {allowed.sum(0).max()} terms in "
                 "one equation. Give more samples (as rows), or fewer terms."
             )
+        model = replace(model)  # it forgets the parameters that it has read
         dictionary.start(rows.sample(200_000), rng)
+        if isinstance(dictionary, Terms) and lags:  # as the rows were shifted
+            dictionary.assign(
+                dictionary.raw.new_tensor([*(dictionary.describe()["parameters"] | lags).values()])
+            )
         dictionary.check_finite(rows.points)
         projection, search = Projection(dictionary, training), None
         searching = solver.exact if self.search is None else self.search
+        searching = searching and not model.hidden  # their rows are a mere guess
         if searching and self._steps and isinstance(dictionary, Terms) and dictionary.learned():
             search = Search(dictionary, training, rng)
             search.run(allowed, projection)
@@ -108,9 +130,13 @@ class Discovery(Estimator):
         steps = self._steps if refits and (self._selects or self._solver.exact) else 0
         candidate = self._select(candidate, steps, progress)
         candidate = self._regress(candidate)
-        candidate = self._reweigh(candidate) if steps else candidate
+        candidate = self._judge(candidate, bool(steps), progress)
         self.model_, self.rows_ = candidate.model, candidate.rows
         return _describe(candidate)
+
+    def _judge(self, candidate: Candidate, may_refit: bool, progress: Progress) -> Candidate:
+        """Set the equations against the measurements, and give the candidate its verdict."""
+        raise NotImplementedError
 
     @property
     def _selects(self) -> bool:
@@ -119,6 +145,8 @@ class Discovery(Estimator):
     def _select(self, candidate: Candidate, steps: int, progress: Progress) -> Candidate:
         """Choose the terms, and move w to suit them."""
         projection, allowed = candidate.projection, candidate.objective.allowed
+        if candidate.model.hidden:
+            return candidate
         if self._selects:
             selection = Selection(projection, allowed, self.criterion, candidate.search)
             candidate = replace(candidate, support=selection.run(steps), weights=selection.weights)
@@ -144,14 +172,6 @@ class Discovery(Estimator):
         model = replace(candidate.model, coefficients=solved)
         return replace(candidate, model=model, projection=projection, held_out_score=score)
 
-    def _reweigh(self, candidate: Candidate) -> Candidate:
-        model, optional = candidate.model, candidate.objective.allowed & bool(self.sparse)
-        solved, errors = reweigh(candidate.projection, model.coefficients, optional) or (
-            model.coefficients,
-            None,
-        )
-        return replace(candidate, model=replace(model, coefficients=solved), errors=errors)
-
     def _check_settings(self) -> None:
         super()._check_settings()
         for name, choices in {"criterion": CRITERIA, "derivative": METHODS}.items():
@@ -163,6 +183,11 @@ def _describe(candidate: Candidate) -> dict[str, Any]:
     model, allowed, score = candidate.model, candidate.objective.allowed, candidate.held_out_score
     summary = infer(model, candidate.projection, allowed, candidate.weights, candidate.errors)
     summary |= {"score": summary["score"] if score is None else score, "held_out_score": score}
+    assert candidate.verdict is not None
+    summary |= {
+        "fit": candidate.verdict.summary(),
+        "warnings": [*candidate.warnings, *summary["warnings"]],
+    }
     return summary | candidate.noting(*parameter_notes(model.dictionary)).remarks
 
 

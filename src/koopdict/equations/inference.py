@@ -21,26 +21,29 @@ def infer(
     projection: Projection,
     allowed: np.ndarray,
     weights: np.ndarray,
-    refined: np.ndarray | None,
+    refined: tuple[np.ndarray, np.ndarray] | None,
 ) -> dict[str, Any]:
-    """Describe a fit as result.json does.
+    """Describe a fit as result.json does. `weights` are those that the equations had in it.
 
-    `weights` are those that the equations had in it; `refined`, the errors from reweighting.
+    `refined` holds the (terms, equations) and (parameters,) errors of a fit to the measurements.
     """
     support, terms = model.coefficients != 0, model.dictionary.names()
     columns = projection.columns(support, compress=False)
     residuals = columns.targets - np.einsum("rt,te->re", columns.terms, model.coefficients)
-    deviations = _standard_errors(model, projection, columns, residuals, weights)
-    if refined is not None:
-        deviations = np.where(np.isinf(deviations), np.inf, refined)
-    errors = np.zeros(support.shape)
-    errors.T[support.T], parameter_errors = np.split(deviations, [support.sum()])
     names, in_use = list(model.parameters), projection.dependence[model.kept].any(0)
     used = {name: index for index, name in enumerate(names) if in_use[index]}
-    if isinstance(model.dictionary, Terms):
-        parameter_errors *= model.dictionary.units.numpy()
-    else:  # named parameters sit among others, at places that only the dictionary knows
-        used, parameter_errors = dict.fromkeys(names, 0), np.full(1, np.nan)
+    if refined is None:
+        deviations, errors = (
+            _standard_errors(model, projection, columns, residuals, weights),
+            np.zeros(support.shape),
+        )
+        errors.T[support.T], parameter_errors = np.split(deviations, [support.sum()])
+        if isinstance(model.dictionary, Terms):
+            parameter_errors *= model.dictionary.units.numpy()
+        else:  # named parameters sit among others, at places that only the dictionary knows
+            used, parameter_errors = dict.fromkeys(names, 0), np.full(1, np.nan)
+    else:
+        errors, parameter_errors = refined
 
     def by_term(values: np.ndarray) -> dict[str, dict[str, float]]:
         return {
@@ -61,8 +64,9 @@ def infer(
         "r_squared": dict(zip(model.names, r_squared)),
         "score": r_squared.mean(),
         "warnings": [
-            *_fit_warnings(model, r_squared, squares),
-            *_derivative_warnings(model, projection),
+            # The derivatives' faults do not touch a fit to the measurements.
+            *_fit_warnings(model, np.ones_like(squares) if refined else r_squared, squares),
+            *([] if refined else _derivative_warnings(model, projection)),
             *_collinearity_warnings(model, projection, allowed),
             *_parameter_warnings(model, named_errors),
         ],

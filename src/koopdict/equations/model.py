@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,50 @@ class Equations:
     time_name: str
     space: list[np.ndarray]  # the grid of a PDE
     periodic: bool  # whether a PDE's field joined up across its ends
+    second_order: list[str] = field(default_factory=list)  # the names whose equation gives y″
+    hidden: list[str] = field(default_factory=list)  # the last of the names: not measured
+    interpolation: dict[str, str] = field(default_factory=dict)  # by input; linear where absent
+    usual_hidden: list[float] = field(default_factory=list)  # where a search for their start begins
+
+    @property
+    def measured(self) -> list[str]:
+        """The states that are columns of the data."""
+        return [name for name in self.names if name not in self.hidden]
+
+    @property
+    def states(self) -> list[str]:
+        """All states of an ODE: the measured ones, then velocities, then hidden ones."""
+        return [*self.measured, *(f"{name}_t" for name in self.second_order), *self.hidden]
+
+    @property
+    def driven(self) -> list[str]:
+        """The state whose first derivative each equation gives."""
+        return [f"{name}_t" if name in self.second_order else name for name in self.names]
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that have no equation."""
+        return [name for name in self.columns if name not in self.names]
+
+    @property
+    def arguments(self) -> list[str]:
+        """The dictionary's variables, and then its delayed inputs."""
+        return [*self.dictionary.variables, *getattr(self.dictionary, "delays", ())]
+
+    @property
+    def learns_delays(self) -> bool:
+        """Whether an input's lag is a parameter."""
+        return any(lag.names for _, lag in getattr(self.dictionary, "delays", {}).values())
+
+    def signals(
+        self, parameters: Mapping[str, float] | None = None
+    ) -> dict[str, tuple[str, float]]:
+        """Give the input and the lag behind each input and each delayed one."""
+        known, delays = parameters or self.parameters, getattr(self.dictionary, "delays", {})
+        delayed = {
+            key: (u.value, float(lag.evaluate(known, NUMPY))) for key, (u, lag) in delays.items()
+        }
+        return {name: (name, 0.0) for name in self.inputs} | delayed
 
     @cached_property
     def parameters(self) -> dict[str, float]:
@@ -57,7 +101,7 @@ class Equations:
 
     def fitted(self, rows: Regression) -> np.ndarray:
         """Give the (rows, equations) values that stand against the rows' targets."""
-        variables = dict(zip(self.dictionary.variables, rows.points.numpy().T))
+        variables = dict(zip(self.arguments, rows.points.numpy().T))
         return rows.integrate(torch.from_numpy(self.evaluate(variables))).numpy()
 
     def r_squared(self, rows: Regression) -> np.ndarray:
@@ -68,7 +112,8 @@ class Equations:
 
     def left_sides(self) -> list[str]:
         """Write each equation's left-hand side."""
-        return [name + {"ode": "'", "pde": "_t", "target": ""}[self.kind] for name in self.names]
+        mark = {"ode": "'", "pde": "_t", "target": ""}[self.kind]
+        return [name + mark * (1 + (name in self.second_order)) for name in self.names]
 
     def rates(self, fields: Fields) -> list[np.ndarray]:
         """Give a PDE's (times, *space, equations) right-hand sides for each run."""
@@ -111,6 +156,12 @@ class Equations:
         if isinstance(self.dictionary, Terms):
             algebra: dict[str, Callable[..., Any]] = {"number": number, "abs": sympy.Abs}
             algebra |= {name: getattr(sympy, name) for name in FUNCTIONS if name != "abs"}
+            algebra |= {"min": sympy.Min, "max": sympy.Max}
+            for key in self.dictionary.delays:
+                name, lag = self.signals()[key]
+                symbols[key] = sympy.Function(name)(
+                    sympy.Symbol(self.time_name or "t") - rounded(lag)
+                )
             symbols |= {name: rounded(value) for name, value in self.parameters.items()}
             terms = {j: self.dictionary.formulas[j].evaluate(symbols, algebra) for j in self.kept}
         else:
@@ -125,7 +176,8 @@ class Equations:
         import sympy
 
         form = {"ode": r"\dot{%s}", "pde": r"\partial_t %s", "target": "%s"}[self.kind]
+        forms = dict.fromkeys(self.second_order, r"\ddot{%s}")
         return [
-            f"{form % sympy.latex(sympy.Symbol(name))} = {sympy.latex(expression)}"
+            f"{forms.get(name, form) % sympy.latex(sympy.Symbol(name))} = {sympy.latex(expression)}"
             for name, expression in self.sympy(digits).items()
         ]

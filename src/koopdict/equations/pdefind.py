@@ -13,13 +13,16 @@ from koopdict.data.containers import as_array, as_axis, as_times, is_many
 from koopdict.data.records import Fields
 from koopdict.dictionaries import Monomials, Terms, as_dictionary
 from koopdict.dictionaries.terms import as_terms
+from koopdict.equations.derivatives import noise_level
 from koopdict.equations.differentiation import differentiate
 from koopdict.equations.discovery import Candidate, Discovery, check_memory
 from koopdict.equations.model import Equations
 from koopdict.equations.regression import Regression
 from koopdict.equations.simulation import joins_up, simulate_pde
 from koopdict.equations.variables import SPACE_NAMES, Variables
+from koopdict.equations.verdict import of_derivatives
 from koopdict.errors import InputError
+from koopdict.training.progress import Progress
 from koopdict.training.solver import Solver
 
 
@@ -40,6 +43,7 @@ class PDEFind(Discovery):
         search: bool | None = None,
         criterion: str = "significance",
         derivative: str = "auto",
+        refine: bool | None = None,
         solver: str | Solver = "varpro",
         max_steps: int | None = None,
         batch_size: int | None = None,
@@ -48,7 +52,7 @@ class PDEFind(Discovery):
     ) -> None:
         self.dictionary, self.sparse, self.search = dictionary, sparse, search
         self.criterion, self.derivative, self.solver = criterion, derivative, solver
-        self.max_steps, self.batch_size = max_steps, batch_size
+        self.refine, self.max_steps, self.batch_size = refine, max_steps, batch_size
         self.validation_fraction, self.seed = validation_fraction, seed
 
     def fit(self, u: Any, y: Any = None, *, x: Any, t: Any) -> Self:
@@ -67,6 +71,10 @@ class PDEFind(Discovery):
 
     def pose(self, fields: Fields) -> Candidate:
         self._check_settings()
+        if self.refine:
+            raise InputError(
+                "Only ODEs can be fitted to the measurements themselves. Leave refine out."
+            )
         dimension = len(fields.space)
         known = Variables.derivative_names(fields.names, dimension)
         basic = [name for name, (_, axes) in known.items() if len(axes) <= 2 and axes != "yx"]
@@ -84,6 +92,18 @@ class PDEFind(Discovery):
         model = Equations(dictionary, np.zeros(0), names, "pde", names, "t", fields.space, periodic)
         rows, method, note = self._rows(model, fields)
         return self._pose(fields, model, rows, {"derivative": method, "notes": [note]})
+
+    def _judge(self, candidate: Candidate, may_refit: bool, progress: Progress) -> Candidate:
+        fields = candidate.record
+        run, times = max(zip(fields.runs, fields.times), key=lambda pair: len(pair[1]))
+        grids = list(enumerate([times, *fields.space]))
+        noise = [
+            min(noise_level(u, grid, axis) for axis, grid in grids) for u in np.moveaxis(run, -1, 0)
+        ]
+        spread = run.reshape(-1, run.shape[-1]).std(0)
+        return candidate.judged(
+            of_derivatives(candidate.model, candidate.rows, np.array(noise), spread)
+        )
 
     def _rows(self, model: Equations, fields: Fields) -> tuple[Regression, str, str]:
         variables = Variables(model.columns, fields.space, "t", model.dictionary.variables)

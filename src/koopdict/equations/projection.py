@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from koopdict.dictionaries import Dictionary
+from koopdict.dictionaries import Dictionary, Terms
 from koopdict.equations.regression import Regression
 from koopdict.numerics.least_squares import span, triangle
 from koopdict.training.optimizers import LevenbergMarquardt
@@ -26,7 +26,7 @@ class Columns:
     entries: np.ndarray  # (entries, 2)
     targets: np.ndarray  # (rows, equations)
     parameters: int
-    broken: np.ndarray  # (terms,): NaN or overflowing at this w, and so set to 0
+    broken: np.ndarray  # (terms,): NaN, overflowing or with a pole at this w, and so set to 0
 
     def fit(self, equation: int, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give one equation's (terms,) coefficients, its residual, and its terms' basis."""
@@ -86,6 +86,7 @@ class Projection:
             values = torch.cat(self.dictionary.linearise(self.rows.points, active), dim=1)
             values = self.rows.integrate(values)
             finite = shard.total(values.square().sum(0)) < _OVERFLOW
+            finite[: len(active)] &= ~self._poles(active).to(finite.device)
             table[:, [*active, *range(n, n + len(entries))]] = values.where(finite, 0)
             broken[active] = ~finite[: len(active)].cpu().numpy()
         if compress:
@@ -93,6 +94,16 @@ class Projection:
         terms, slope_values, targets = np.split(table.cpu().numpy(), [n, n + len(entries)], axis=1)
         self._last = key, Columns(terms, slope_values, entries, targets, parameters, broken)
         return self._last[1]
+
+    def _poles(self, terms: np.ndarray) -> torch.Tensor:
+        """Mark the terms with a pole among the data, which no solution could have passed."""
+        if not (isinstance(self.dictionary, Terms) and self.rows.estimated):
+            return torch.zeros(len(terms), dtype=torch.bool)
+        values = self.dictionary.bind(self.rows.points)
+        found = self.rows.points.new_tensor(
+            [bool(self.dictionary.has_pole(j, values)) for j in terms]
+        )
+        return self.rows.shard.total(found) > 0
 
     def linearise(self, support: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `Columns.linearise` at the present w; infinite where a term in use is broken."""

@@ -17,15 +17,6 @@ from koopdict.numerics.shards import BLOCKS, WHOLE, Shard, held_out_blocks
 
 
 @dataclass(frozen=True)
-class StateNoise:
-    """White noise on the measurements of an ODE, and its way into the weak form's targets."""
-
-    levels: np.ndarray  # (points, columns): deviations of the first variables
-    states: list[int]  # which variable each equation is the derivative of
-    derivative: sparse.csr_array  # (windows, points): from a state to its target
-
-
-@dataclass(frozen=True)
 class Regression:
     """targets ≈ integrate(ψ(points)) · A. The first axis is time, through all trajectories."""
 
@@ -34,12 +25,16 @@ class Regression:
     windows: tuple[sparse.csr_array, ...] = ()  # the weak form's, for each axis; none: pointwise
     ordered: bool = True  # whether neighbouring rows may have related errors
     truncation: np.ndarray | None = None  # (equations,) mean square error of estimated targets
-    noise: StateNoise | None = None
     shard: Shard = WHOLE
     whole: int | None = None  # the length of the first axis, over all shards
 
     def __len__(self) -> int:
         return (self.whole or len(self.values)) * math.prod(self.values.shape[1:-1])
+
+    @property
+    def estimated(self) -> bool:
+        """Whether the targets are derivatives that were estimated from the data."""
+        return self.truncation is not None
 
     @cached_property
     def points(self) -> Tensor:
@@ -80,9 +75,7 @@ class Regression:
         kept = self.windows[0][times]
         needed = np.unique(kept.indices)
         windows = (kept[:, needed].sorted_indices(), *self.windows[1:])
-        return replace(
-            self, grid=self.grid[needed], values=self.values[times], windows=windows, noise=None
-        )
+        return replace(self, grid=self.grid[needed], values=self.values[times], windows=windows)
 
     def _flat(self) -> Regression:
         return self if self.windows else replace(self, grid=self.points, values=self.targets)

@@ -6,6 +6,7 @@ turns until none improves.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -71,15 +72,34 @@ class Search:
         return loss
 
     def place(self, group: Group, support: np.ndarray, weights: np.ndarray, loss: float) -> float:
-        """Move to a group's best candidate if that beats `loss`, and give the loss there."""
+        """Move to a group's best optimum if that beats `loss`, and give the loss there."""
         best = self.terms.values.detach()
-        for candidate in self._scan(group, support):
-            self.terms.assign(candidate)
-            polished = self.projection.refit(support, weights, 25, 1e-3)[0]
+        for polished, values in self.optima(group, support, weights):
             if polished < 0.999 * loss:
-                loss, best = polished, self.terms.values.detach()
+                loss, best = polished, values
         self.terms.assign(best)
         return loss
+
+    def optima(
+        self, group: Group, support: np.ndarray, weights: np.ndarray
+    ) -> Iterator[tuple[float, Tensor]]:
+        """Polish a group's best candidates. Yields each one's loss and (parameters,) values."""
+        for candidate in self._scan(group, support):
+            self.terms.assign(candidate)
+            yield self.projection.refit(support, weights, 25, 1e-3)[0], self.terms.values.detach()
+
+    def mirrors(self, group: Group, values: Tensor) -> list[Tensor]:
+        """Flip the sign of an exponent, or of all of a group's parameters if one is a rate.
+
+        A Hill function or a sigmoid is 1 less its mirror image, which fits alike with a constant.
+        """
+        roles = {self.terms.parameter_names.index(p.name): p.role for p in self.terms.places}
+        flips = [[index] for index in group[1] if roles[index] == "exponent"]
+        flips += [group[1]] * any(roles[index] == "rate" for index in group[1])
+        return [
+            values * torch.tensor([-1 if i in flip else 1 for i in range(len(values))])
+            for flip in flips
+        ]
 
     @torch.no_grad()
     def _scan(self, group: Group, support: np.ndarray) -> list[Tensor]:
@@ -139,6 +159,8 @@ class Search:
         gram = columns @ columns.mT
         norms = gram.diagonal(dim1=1, dim2=2).sqrt()
         usable = ((norms > 1e-100) & (norms < 1e100)).all(1)
+        for term in terms if rows.estimated else ():
+            usable &= ~torch.as_tensor(self.terms.has_pole(term, values))
         gram = gram / (norms[:, :, None] * norms[:, None, :])
         score = torch.zeros(len(candidates), dtype=torch.float64)
         for frame, own in equations:

@@ -13,7 +13,7 @@ from torch import Tensor
 from koopdict.equations.projection import ROUNDING, Projection
 from koopdict.equations.residuals import Noise
 from koopdict.equations.search import Group, Search
-from koopdict.equations.subsets import best_subset
+from koopdict.equations.subsets import best_subset, complexity
 from koopdict.numerics.least_squares import span
 from koopdict.training.optimizers import assign
 
@@ -38,9 +38,7 @@ class Selection:
     ) -> None:
         self.projection, self.allowed = projection, allowed
         self.criterion, self.search = criterion, search
-        # Of two terms that fit alike, the one that is shorter to write wins.
-        lengths = np.array([len(name) for name in projection.dictionary.names()])
-        self.complexity = 1 + 0.1 * lengths / (10 + lengths)
+        self.complexity = complexity(projection.dictionary.names())
         self.weights = 1 / self._penalties()
 
     def run(self, steps: int) -> np.ndarray:
@@ -54,6 +52,8 @@ class Selection:
             exact = self.projection.refit(best.support, 1 / self.projection.energy, 0, 0)[0] < 1e-16
             for group in self.search.groups if self.search and not exact else []:
                 best = self._reconsider(group, best)
+            for group in self.search.groups if self.search else []:
+                best = self._mirror(group, best)
             self._restore(best)
             before, self.weights = self.weights, 1 / self._penalties()
             if np.array_equal(best.support, support) and (self.weights < 2 * before).all():
@@ -173,5 +173,18 @@ class Selection:
             support[group[0]] = self.allowed[group[0]]
             self.search.place(group, support, self.weights, math.inf)
             choice = self._prune(support)
+            best = choice if choice.cost < best.cost - 1e-3 else best
+        return best
+
+    def _mirror(self, group: Group, best: _Choice) -> _Choice:
+        """Try the mirror images of a group that is in use, which may need fewer other terms."""
+        assert self.search is not None
+        self._restore(best)
+        terms = self.search.terms
+        for values in (
+            self.search.mirrors(group, terms.values) if best.support[group[0]].any() else ()
+        ):
+            terms.assign(values)
+            choice = self._refit(self._subsets(best.support))
             best = choice if choice.cost < best.cost - 1e-3 else best
         return best

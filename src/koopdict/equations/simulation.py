@@ -6,41 +6,90 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
+from scipy.interpolate import PPoly
 
+from koopdict.dictionaries import Terms
 from koopdict.equations.derivatives import differences, reach
+from koopdict.equations.integration.signals import Timeline, approximate, interpolate
 from koopdict.equations.model import Equations
 from koopdict.equations.variables import Variables
 from koopdict.errors import InputError
 
 _MOST_EVALUATIONS = 2_000_000
+_TOLERANCE = 1e-10
 
 
 def simulate_ode(
     model: Equations,
     start: np.ndarray,
     times: np.ndarray,
-    inputs: Callable[[float], Any] | None,
+    inputs: Callable[[float], Any] | np.ndarray | None = None,
     budget: int = _MOST_EVALUATIONS,
 ) -> np.ndarray:
-    """Give (times, states) from a (states,) start. `inputs` maps a time to the inputs' values."""
-    driven = [name for name in model.columns if name not in model.names]
-    if model.kind != "ode":
-        raise InputError("This model fits measured targets, not derivatives. Use predict.")
-    if start.shape != (len(model.names),):
-        raise InputError(f"The start needs one value for each of {', '.join(model.names)}.")
-    if driven and inputs is None:
-        raise InputError(f"Give inputs= for {', '.join(driven)}: a function of time, or an array.")
+    """Give (times, states) from a (states,) start. `inputs` is (times, inputs), or a function."""
+    if model.inputs and inputs is None:
+        raise InputError(
+            f"Give inputs= for {', '.join(model.inputs)}: a function of time, or an array."
+        )
+    if len(times) == 1:
+        return start[None]
+    curves = dict(zip(model.inputs, _input_curves(model, times, inputs)))
+    smallest = 1e-12 * (np.abs(start[start != 0]).min(initial=1))
+    if not isinstance(model.dictionary, Terms):
+        return _simulate_module(model, start, times, curves, budget, smallest)
+    from koopdict.equations.integration.runge_kutta import Work, integrate
+    from koopdict.equations.integration.tape import Tape
+
+    signals, support = (
+        [(curves[u], lag) for u, lag in model.signals().values()],
+        model.coefficients != 0,
+    )
+    parameters = np.array(list(model.parameters.values()))
+    tape = Tape.of(model, support).loaded(len(signals), parameters, model.coefficients[support])
+    timeline, states = Timeline.of(times, signals), np.tile(start, (len(times), 1))
+    work = Work.of(
+        tape, np.full(len(start), smallest), _TOLERANCE, budget + 300 * len(timeline.times)
+    )
+    if (node := integrate(tape, timeline, states, work)) >= 0:
+        raise _stopped(timeline.times[node] + work.counters[3])
+    # The tape takes a root below 0 as 0, which is right only for rounding errors.
+    rounded = states * (np.abs(states) > 1e-6 * np.abs(states).max(0))
+    variables = dict(zip(model.states, rounded.T)) | {model.time_name: times}
+    variables |= {key: curve(times - lag) for key, (curve, lag) in zip(model.signals(), signals)}
+    with np.errstate(all="ignore"):
+        undefined = np.isnan(model.evaluate(variables)).any(1) & (rounded < 0).any(1)
+    if undefined.any():
+        raise _stopped(times[undefined.argmax()])
+    return states
+
+
+def _input_curves(model: Equations, times: np.ndarray, inputs: Any) -> list[PPoly]:
+    if not model.inputs:
+        return []
+    if not callable(inputs):
+        kinds = [model.interpolation.get(name, "linear") for name in model.inputs]
+        return [interpolate(times, values, kind) for values, kind in zip(inputs.T, kinds)]
+    longest = max(lag for _, lag in model.signals().values())
+    return approximate(inputs, np.unique(np.r_[times[0] - longest, times]), len(model.inputs))
+
+
+def _simulate_module(
+    model: Equations,
+    start: np.ndarray,
+    times: np.ndarray,
+    curves: dict[str, PPoly],
+    budget: int,
+    smallest: float,
+) -> np.ndarray:
+    """Integrate a dictionary that has no formulas to compile."""
 
     def rate(t: float, state: np.ndarray) -> np.ndarray:
-        variables = dict(zip(model.names, state)) | {model.time_name: t}
-        if inputs is not None:
-            variables |= dict(zip(driven, np.atleast_1d(inputs(t))))
-        return model.evaluate(variables)
+        driven = {name: curve(t) for name, curve in curves.items()}
+        return model.evaluate(dict(zip(model.names, state)) | {model.time_name: t} | driven)
 
     # A step across several samples could miss a pulse in the inputs.
-    longest = np.diff(times).max(initial=0) if driven else np.inf
-    smallest = 1e-12 * (np.abs(start[start != 0]).min(initial=1))
-    options = {"method": "LSODA", "rtol": 1e-10, "atol": smallest, "max_step": longest}
+    longest = np.diff(times).max() if curves else np.inf
+    options = {"method": "LSODA", "rtol": _TOLERANCE, "atol": smallest, "max_step": longest}
     return _integrate(rate, start, times, budget, options)
 
 

@@ -2,12 +2,11 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import torch
-from scipy.interpolate import make_interp_spline
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
@@ -21,17 +20,22 @@ from koopdict.data.containers import (
     looks_like_a_clock,
     numbered,
 )
+from koopdict.data.labels import identifiers
 from koopdict.data.records import Series
-from koopdict.dictionaries import Monomials, as_dictionary
+from koopdict.dictionaries import Monomials, Terms, as_dictionary
 from koopdict.dictionaries.spelling import respell
 from koopdict.dictionaries.terms import as_terms
-from koopdict.equations.differentiation import differentiate
 from koopdict.equations.discovery import Candidate, Discovery, check_memory
+from koopdict.equations.integration.signals import likely_kind
 from koopdict.equations.model import Equations
-from koopdict.equations.regression import Regression
+from koopdict.equations.refinement.guesses import arguments, guess_delays, guess_states
+from koopdict.equations.refinement.measurements import Measurements
+from koopdict.equations.refinement.noise import first_levels
+from koopdict.equations.rows import estimated_rows, given_rows, measurements
 from koopdict.equations.simulation import simulate_ode
-from koopdict.equations.variables import Variables
+from koopdict.equations.verdict import of_derivatives, of_targets
 from koopdict.errors import InputError
+from koopdict.training.progress import Progress
 from koopdict.training.solver import Solver
 
 
@@ -44,6 +48,10 @@ class SINDy(Discovery):
         variables: the names of the columns. By default a DataFrame's own, or x1, x2 and so on.
         inputs: the columns that drive the system and get no equation.
         targets: names for the columns of y, if those are not the states' derivatives.
+        order: 2 where the equations are for second derivatives; or by state, as {"y": 2}. The
+            velocity y_t is then a variable of the terms.
+        hidden: names for states that were not measured.
+        refine: whether to fit the solutions to the measurements. By default, where that helps.
         sparse: False keeps every term.
         search: whether to search globally for the parameters. By default, with varpro.
         criterion: "significance", or "pdefind" for that method's condition-number penalty.
@@ -58,6 +66,9 @@ class SINDy(Discovery):
         *,
         inputs: Sequence[str] | None = None,
         targets: Sequence[str] | None = None,
+        order: int | Mapping[str, int] = 1,
+        hidden: Sequence[str] | None = None,
+        refine: bool | None = None,
         sparse: bool = True,
         search: bool | None = None,
         criterion: str = "significance",
@@ -70,6 +81,7 @@ class SINDy(Discovery):
     ) -> None:
         self.dictionary, self.variables = dictionary, variables
         self.inputs, self.targets = inputs, targets
+        self.order, self.hidden, self.refine = order, hidden, refine
         self.sparse, self.search, self.criterion = sparse, search, criterion
         self.derivative, self.solver, self.max_steps = derivative, solver, max_steps
         self.batch_size, self.validation_fraction, self.seed = batch_size, validation_fraction, seed
@@ -78,17 +90,18 @@ class SINDy(Discovery):
         """Fit to (samples, variables) states with their times t, or with their derivatives y.
 
         Several trajectories are a list, with a list for t. A single number for t is the step.
+        NaN marks a value that was not measured.
         """
         return self.fit_record(self.record(x, y, t))
 
     def record(self, x: Any, y: Any = None, t: Any = None) -> Series:
         """Give the data of `fit` as a record."""
-        series = as_series(x, self.variables)
+        series = as_series(x, _listed(self.variables), gaps=True)
         trajectories, names = series.trajectories, series.names
         if t is not None:
-            series.times = as_times(t, trajectories)
+            series.times = as_times(t, trajectories, repeats=True)
         if y is not None:
-            series.targets, labels = as_tables(y, "y", self.targets)
+            series.targets, labels = as_tables(y, "y", self.targets, gaps=True)
             check_rows(trajectories, series.targets)
             count, states = series.targets[0].shape[1], _without(names, self.inputs)
             if labels and set(labels) == set(states):
@@ -105,91 +118,228 @@ class SINDy(Discovery):
 
     def pose(self, series: Series) -> Candidate:
         self._check_settings()
-        samples = sum(map(len, series.trajectories))
-        given = as_dictionary(copy.deepcopy(self.dictionary or _polynomials(series.names, samples)))
-        given = as_terms(given, given.spell(series.names))
-        columns = given.spell(series.names)
-        if len(set(columns)) < len(columns):
-            raise InputError(f"The variables need different names: {', '.join(columns)}.")
-        states = _without(columns, self.inputs)
-        timed = series.times is not None or series.dt is not None
-        clocks = given.spell([*columns, series.time_name])[-1], "t"
-        clock = next((c for c in clocks if c in given.mentions() and c not in columns), None)
-        dictionary = given.build([*columns, clock] if timed and clock else columns)
-        check_memory(samples, dictionary)
-        kind = "ode" if series.target_names is None else "target"
-        names = series.target_names or states
-        model = Equations(dictionary, np.zeros(0), names, kind, columns, clock or "", [], False)
-        rows, method, note = self._rows(model, series)
-        return self._pose(series, model, rows, {"derivative": method, "notes": note})
-
-    def _rows(self, model: Equations, series: Series) -> tuple[Regression, str, list[str]]:
-        runs = [np.asarray(each, dtype=float) for each in series.trajectories]
-        times = series.times or [as_axis(series.dt or 1, "dt", len(run)) for run in runs]
-        variables = Variables(model.columns, [], model.time_name, model.dictionary.variables)
+        model = self._blank_model(series)
+        check_memory(sum(map(len, series.trajectories)), model.dictionary)
         if series.targets is not None:
-            points = np.concatenate([variables.evaluate(run, t) for run, t in zip(runs, times)])
-            values = torch.from_numpy(np.concatenate(series.targets, dtype=float))
-            return (
-                Regression(torch.from_numpy(points), values, ordered=model.kind == "ode"),
-                "given",
-                [],
-            )
-        if series.times is None and series.dt is None:
+            remarks = {"derivative": "given", "notes": []}
+            return self._pose(series, model, given_rows(model, series), remarks)
+        data = measurements(model, series)
+        kinds = {name: likely_kind(u) for name, u in zip(model.inputs, data.inputs.T)}
+        model = replace(model, interpolation=kinds)
+        states = guess_states(model, data)
+        lags = guess_delays(model, data, states) if model.learns_delays else {}
+        rows, method, note = estimated_rows(model, data, states, self.derivative, lags)
+        remarks = {"derivative": method, "notes": [*data.notes, note]}
+        return replace(self._pose(series, model, rows, remarks, lags), measurements=data)
+
+    def _blank_model(self, series: Series) -> Equations:
+        """Name the states and the inputs, and build a copy of the dictionary on them."""
+        hidden, samples = _listed(self.hidden) or [], sum(map(len, series.trajectories))
+        if hidden and self.dictionary is None:
             raise InputError(
-                "Derivatives need times. Give t (data.time=<column> or data.dt=<step>), or "
-                "measured left-hand sides as y (data.targets=[<column>])."
+                'Hidden states need terms for each equation, as in Terms({"y": ["h", "y"], "h": ["u", "h"]}).'
             )
-        evolving = [model.columns.index(name) for name in model.names]
-        size = len(model.dictionary.names())
-        rows, method, note = differentiate(variables, runs, times, evolving, self.derivative, size)
-        return rows, method, [note]
+
+        def unmeasured(columns: list[str]) -> list[str]:
+            return [*(f"{name}_t" for name in self._second_order(columns)), *hidden]
+
+        count = len(series.names + unmeasured(series.names))
+        given = as_dictionary(copy.deepcopy(self.dictionary or _polynomials(count, samples)))
+        columns = given.spell(series.names)
+        variables = [*columns, *unmeasured(columns)]
+        if len(set(variables)) < len(variables):
+            raise InputError(f"The variables need different names: {', '.join(variables)}.")
+        given, timed = as_terms(given, variables), series.times is not None or series.dt is not None
+        clocks = given.spell([*columns, series.time_name])[-1], "t"
+        clock = next((c for c in clocks if c in given.mentions() and c not in variables), None)
+        dictionary = given.build([*variables, clock] if timed and clock else variables)
+        kind = "ode" if series.target_names is None else "target"
+        names = series.target_names or [*_without(columns, self.inputs), *hidden]
+        model = Equations(
+            dictionary,
+            np.zeros(0),
+            names,
+            kind,
+            columns,
+            clock or "",
+            [],
+            False,
+            self._second_order(columns),
+            hidden,
+        )
+        self._check_model(model, series)
+        return model
+
+    def _second_order(self, columns: list[str]) -> list[str]:
+        states, order = _without(columns, self.inputs), self.order
+        orders = (
+            dict(zip(respell(list(order), states), order.values()))
+            if isinstance(order, Mapping)
+            else dict.fromkeys(states, order)
+        )
+        if not (set(orders) <= set(states) and all(each in (1, 2) for each in orders.values())):
+            raise InputError(
+                f'order must be 1 or 2, or such by state, as in {{"{states[0]}": 2}}; it is {order!r}.'
+            )
+        return [name for name in states if orders.get(name) == 2]
+
+    def _check_model(self, model: Equations, series: Series) -> None:
+        delays = getattr(model.dictionary, "delays", {})
+        for key, (signal, lag) in delays.items():
+            if signal.value not in model.inputs or lag.value in model.dictionary.variables:
+                raise InputError(
+                    f"In {key}, {signal.value} must be one of the inputs, and {lag.value} a number or a parameter."
+                )
+        asked = model.second_order or model.hidden or delays or self.refine
+        if asked and series.targets is not None:
+            raise InputError(
+                "order, hidden, delay and refine need states over time. Give t in place of y."
+            )
+        if asked and not isinstance(model.dictionary, Terms):
+            raise InputError(
+                "order, hidden, delay and refine need formulas: Terms, Monomials, or their sum."
+            )
+        if model.hidden and self.refine is False:
+            raise InputError(
+                "Only a fit to the measurements can find hidden states. Leave refine out."
+            )
+
+    def _judge(self, candidate: Candidate, may_refit: bool, progress: Progress) -> Candidate:
+        model, data, rows = candidate.model, candidate.measurements, candidate.rows
+        vars(self).pop("comparison_", None)
+        if data is None:
+            return candidate.judged(of_targets(model, rows))
+        if not isinstance(model.dictionary, Terms):
+            return candidate.judged(of_derivatives(model, rows, first_levels(data), data.spread))
+        from koopdict.equations.refinement.outcome import against_measurements  # loads Numba
+
+        refine = (
+            self.refine
+            or bool(model.hidden)
+            or (None if self.refine is None and may_refit else False)
+        )
+        chooses = self._selects and self.criterion == "significance"
+        refine = refine if progress.status != "interrupted" else False
+        candidate, self.comparison_ = against_measurements(
+            candidate, refine, chooses, self.derivative
+        )
+        return candidate
 
     def predict(self, x: Any, t: Any = None) -> Any:
-        """Give the left-hand sides at x: (samples, equations). Terms with time in them need t."""
-        results = []
-        series = self._series(x, t)
-        for index, table in enumerate(series.trajectories):
-            variables = dict(zip(self.model_.columns, np.asarray(table, dtype=float).T))
-            if series.times is not None:
-                variables[self.model_.time_name] = series.times[index]
-            results.append(self.model_.evaluate(variables))
+        """Give the left-hand sides at x: (samples, equations).
+
+        Terms with time or a delay in them need t, and so do states that were not measured.
+        """
+        series, model = self._series(x, t), self.model_
+        if model.kind == "ode" and (
+            model.states != model.measured or model.arguments != model.dictionary.variables
+        ):
+            data = measurements(model, series)
+            whole = model.evaluate(
+                arguments(
+                    model,
+                    data,
+                    self._reconstruct(data) if model.states != model.measured else data.readings,
+                )
+            )
+            results = np.split(whole, data.origins[1:])
+        else:
+            clocks = series.times or [None] * len(series.trajectories)
+            results = [
+                model.evaluate(
+                    dict(zip(model.columns, np.asarray(table, dtype=float).T))
+                    | {model.time_name: times}
+                )
+                for table, times in zip(series.trajectories, clocks)
+            ]
         return results if is_many(x) else results[0]
 
     def score(self, x: Any, y: Any = None, t: Any = None) -> float:
         """Give the mean R² of the equations, on data as `fit` takes them."""
-        series = self._series(x, t)
+        series, model = self._series(x, t), self.model_
         if y is not None:
-            series.targets = as_tables(y, "y", self.model_.names)[0]
+            series.targets = as_tables(y, "y", model.names, gaps=True)[0]
             check_rows(series.trajectories, series.targets)
-        return float(self.model_.r_squared(self._rows(self.model_, series)[0]).mean())
+            return float(model.r_squared(given_rows(model, series)).mean())
+        data = measurements(model, series)
+        states = guess_states(model, data)
+        if model.hidden:
+            states[:, -len(model.hidden) :] = self._reconstruct(data)[:, -len(model.hidden) :]
+        return float(
+            model.r_squared(estimated_rows(model, data, states, self.derivative)[0]).mean()
+        )
+
+    def reconstruct(self, x: Any, t: Any = None) -> Any:
+        """Estimate all states from measurements x at times t: (samples, all states).
+
+        The noise is removed and gaps are filled. Measured states come first, then velocities, then
+        hidden states.
+        """
+        data = measurements(self._ode(), self._series(x, t))
+        results = np.split(self._reconstruct(data), data.origins[1:])
+        return results if is_many(x) else results[0]
+
+    def _reconstruct(self, data: Measurements) -> np.ndarray:
+        from koopdict.equations.refinement.stages import reconstruct
+
+        if not isinstance(self.model_.dictionary, Terms):
+            raise InputError("reconstruct needs formulas: Terms, Monomials, or their sum.")
+        if (states := reconstruct(self.model_, data)) is None:
+            raise InputError(
+                "The equations' solutions blow up on these data. Check the columns and their units."
+            )
+        return states
+
+    def _ode(self) -> Equations:
+        check_is_fitted(self)
+        if self.model_.kind != "ode":
+            raise InputError("This model fits measured targets, not derivatives. Use predict.")
+        return self.model_
 
     def _series(self, x: Any, t: Any) -> Series:
         check_is_fitted(self)
-        tables = as_tables(x, "x", self.model_.columns)[0]
-        if t is None and self.model_.time_name:
-            raise InputError(f"The terms depend on {self.model_.time_name}. Give the times as t.")
-        times = None if t is None else as_times(t, tables)
-        return Series(trajectories=tables, names=self.model_.columns, times=times)
+        model = self.model_
+        tables = as_tables(x, "x", model.columns, gaps=True)[0]
+        if t is None and all(hasattr(each, "columns") for each in (x if is_many(x) else [x])):
+            t = _own_times(x, model.columns)
+        if t is None and model.time_name:
+            raise InputError(f"The terms depend on {model.time_name}. Give the times as t.")
+        times = None if t is None else as_times(t, tables, repeats=True)
+        return Series(trajectories=tables, names=model.columns, times=times)
 
     def simulate(self, x0: Any, t: Any, inputs: Callable[[float], Any] | Any = None) -> np.ndarray:
-        """Integrate from the (states,) start x0 at t[0]: (times, states).
+        """Integrate from the (all states,) start x0 at t[0]: (times, all states).
 
-        `inputs` is a function of time, or a (times, inputs) array that is interpolated.
+        `inputs` is a function of time, or a (times, inputs) array that is interpolated as in the fit.
         """
-        check_is_fitted(self)
-        times = as_axis(t, "t")
+        model, times = self._ode(), as_axis(t, "t", repeats=True)
         if inputs is not None and not callable(inputs):
-            table = as_tables(inputs, "inputs", _without(self.model_.columns, self.model_.names))[0]
-            check_rows([times], table)
-            inputs = make_interp_spline(times, table[0], k=1)
-        start = as_tables(x0, "x0", self.model_.names)[0][0]
-        return simulate_ode(self.model_, start.astype(float).ravel(), times, inputs)
+            (inputs, *_), _ = as_tables(inputs, "inputs", model.inputs, gaps=True)
+            check_rows([times], [inputs])
+        start = as_tables(x0, "x0", model.states)[0][0]
+        if start.size != len(model.states):
+            raise InputError(f"The start needs one value for each of {', '.join(model.states)}.")
+        return simulate_ode(model, start.astype(float).ravel(), times, inputs)
+
+
+def _own_times(x: Any, columns: list[str]) -> list[np.ndarray] | None:
+    """Give the time columns of DataFrames, if they have one beside these columns."""
+    frames = x if is_many(x) else [x]
+    clocks = [
+        j
+        for j, name in enumerate(identifiers(list(map(str, frames[0].columns))))
+        if name.casefold() in ("t", "time") and name not in columns
+    ]
+    return [np.asarray(frame[frames[0].columns[clocks[0]]]) for frame in frames] if clocks else None
+
+
+def _listed(names: Sequence[str] | None) -> list[str] | None:
+    return None if names is None else [names] if isinstance(names, str) else list(names)
 
 
 def _without(names: Sequence[str], inputs: Sequence[str] | None) -> list[str]:
     """Give the names that are not among the inputs, whatever their letter case."""
-    dropped = set(respell(inputs or [], names))
+    dropped = set(respell(_listed(inputs) or [], names))
     if not dropped < set(names):
         raise InputError(
             f"inputs must name some, but not all, of the columns {', '.join(names)}; "
@@ -198,6 +348,6 @@ def _without(names: Sequence[str], inputs: Sequence[str] | None) -> list[str]:
     return [name for name in names if name not in dropped]
 
 
-def _polynomials(names: Sequence[str], samples: int) -> Monomials:
-    cubic = math.comb(len(names) + 3, 3)
+def _polynomials(variables: int, samples: int) -> Monomials:
+    cubic = math.comb(variables + 3, 3)
     return Monomials(3 if cubic <= min(60, samples / 5) else 2)

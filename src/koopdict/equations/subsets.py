@@ -72,3 +72,9 @@ def _best_addition(table: np.ndarray, kept: tuple[int, ...], prices: np.ndarray)
 
 def _triangle(columns: np.ndarray) -> Any:
     return np.linalg.qr(columns, mode="r")
+
+
+def complexity(names: list[str]) -> np.ndarray:
+    """Give each term a factor for its price: of two that fit alike, the shorter to write wins."""
+    lengths = np.array([len(name) for name in names])
+    return 1 + 0.1 * lengths / (10 + lengths)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from koopdict.equations import derivatives
 from koopdict.equations.derivatives import along
-from koopdict.equations.regression import Regression, StateNoise
+from koopdict.equations.regression import Regression
 from koopdict.equations.variables import Runs, Variables
 
 _RADIANS_PER_HALF_WINDOW = 2.0  # of the data's typical oscillation
@@ -31,15 +31,9 @@ def weak_form(
         windows.append(derivatives.windows(x[inside], half))
     for axis, matrix in enumerate(windows):
         values = along(matrix, values, axis)
-    noise = None
-    if not variables.space:
-        levels = [[derivatives.noise_level(x, t, 0) for x in run.T] for run, t in zip(runs, times)]
-        by_parts = [derivatives.windows(t[1:-1], halves[0], by_parts=True) for t in times]
-        per_point = np.repeat(levels, [len(t) - 2 for t in times], axis=0)
-        noise = StateNoise(per_point, list(evolving), sparse.block_diag(by_parts, format="csr"))
     grid, targets = torch.from_numpy(points), torch.from_numpy(values.copy())
     truncation = np.zeros(len(evolving))  # it lies at frequencies that the windows remove
-    return Regression(grid, targets, tuple(windows), truncation=truncation, noise=noise), halves
+    return Regression(grid, targets, tuple(windows), truncation=truncation), halves
 
 
 def _smoothed(run: np.ndarray, grids: list[np.ndarray], evolving: Sequence[int]) -> np.ndarray:

@@ -15,7 +15,7 @@ from koopdict.errors import InputError
 from koopdict.storage.archive import read_archive, write_archive
 from koopdict.storage.modules import rebuild, snapshot
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 lacks only fields and settings whose defaults say what it meant
 Classes = Mapping[str, Any]  # the dataclasses, and classes with `stored` and `restored`, by name
 
 

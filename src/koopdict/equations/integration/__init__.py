@@ -1,0 +1,1 @@
+"""ODEs at compiled speed: formulas → `tape`, inputs → `signals`, and both → `runge_kutta`."""

@@ -1,0 +1,242 @@
+"""Adaptive Runge–Kutta steps of a tape, with the exact derivatives of each step.
+
+Steps are explicit (Dormand and Prince, 1980; order 5) unless the problem is stiff. Then they are
+diagonally implicit (Hairer and Wanner, Solving ODEs II, table IV.6.5; order 4, L-stable). In both
+methods the last stage is the result.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from koopdict.equations.integration.signals import Timeline
+from koopdict.equations.integration.tape import Tape, compiled, run
+
+_EXPLICIT = [
+    [0],
+    [1 / 5],
+    [3 / 40, 9 / 40],
+    [44 / 45, -56 / 15, 32 / 9],
+    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40],
+]
+_IMPLICIT = [
+    [1 / 4],
+    [1 / 2, 1 / 4],
+    [17 / 50, -1 / 25, 1 / 4],
+    [371 / 1360, -137 / 2720, 15 / 544, 1 / 4],
+    [25 / 24, -49 / 48, 125 / 16, -85 / 12, 1 / 4],
+    [0],
+    [0],
+    [-3 / 16, -27 / 32, 25 / 32, 0, 1 / 4],
+]
+# (method, stage, stage); the last row weighs the stages into the error.
+_TABLEAU = np.array(
+    [[np.pad(row, (0, 7 - len(row))) for row in m] for m in (_EXPLICIT, _IMPLICIT)], float
+)
+_NODES = _TABLEAU.sum(2)
+_STIFF = 2.0  # step × decay rate; explicit steps are stable up to 3.3
+_NEWTON_STEPS = 8
+_STEPS_AT_A_SWITCH = 256  # in an interval; friction that sticks would take steps without end
+
+
+class Work(NamedTuple):
+    """What `advance` needs beside the problem: its tolerances, its counters and its memory."""
+
+    absolute: np.ndarray  # (states,) tolerance of a step
+    relative: float
+    counters: np.ndarray  # the next step, the steps left, the decay rate, and how far a failure got
+    stages: np.ndarray  # (9, states): each stage's rate, then a stage's explicit part and its state
+    slopes: np.ndarray  # (7, entries) of the tape, at each stage
+    tangents: np.ndarray  # (7, states, columns): each stage's rate, then its explicit part
+    matrix: np.ndarray  # (states, states)
+    vector: np.ndarray  # (states, 1)
+
+    @classmethod
+    def of(
+        cls, tape: Tape, absolute: np.ndarray, relative: float, steps: int, columns: int = 0
+    ) -> "Work":
+        n = len(tape.rates)
+        shapes = (9, n), (7, len(tape.slopes)), (7, n, columns), (n, n), (n, 1)
+        stages, slopes, tangents, matrix, vector = map(np.zeros, shapes)
+        return cls(
+            absolute,
+            relative,
+            np.array([np.inf, steps, 0, 0]),
+            stages,
+            slopes,
+            tangents,
+            matrix,
+            vector,
+        )
+
+
+@compiled
+def _solve_implicit(
+    entries: np.ndarray, slopes: np.ndarray, step: float, matrix: np.ndarray, right: np.ndarray
+) -> None:
+    """Replace (states, k) `right` by (I − step ∂f/∂z)⁻¹ right, by elimination with pivoting."""
+    n, k = right.shape
+    for i in range(n):
+        for j in range(n):
+            matrix[i, j] = i == j
+    for e in range(len(entries)):
+        if entries[e, 1] < n:
+            matrix[entries[e, 0], entries[e, 1]] -= step * slopes[e]
+    for j in range(n):
+        pivot = j
+        for i in range(j + 1, n):
+            pivot = i if abs(matrix[i, j]) > abs(matrix[pivot, j]) else pivot
+        size = matrix[pivot, j]
+        for c in range(n):
+            matrix[pivot, c], matrix[j, c] = matrix[j, c], matrix[pivot, c] / size
+        for c in range(k):
+            right[pivot, c], right[j, c] = right[j, c], right[pivot, c] / size
+        for i in range(n):
+            factor = matrix[i, j] * (i != j)
+            for c in range(n):
+                matrix[i, c] -= factor * matrix[j, c]
+            for c in range(k):
+                right[i, c] -= factor * right[j, c]
+
+
+@compiled
+def advance(
+    tape: Tape, timeline: Timeline, node: int, state: np.ndarray, tangent: np.ndarray, work: Work
+) -> bool:
+    """Take the (states,) state from a node of the timeline to the next, in place. False: it failed.
+
+    The (states, columns) tangent follows; its first columns are the slopes in the tape's unknowns.
+    """
+    instructions, for_rates, registers, rates, entries, switches = tape
+    absolute, relative, counters, stages, slopes, tangents, matrix, vector = work
+    times, pieces = timeline.times, timeline.pieces
+    n, columns, signals = len(state), tangent.shape[1], pieces.shape[1]
+    length, done = times[node + 1] - times[node], 0.0
+    shortest = length / _STEPS_AT_A_SWITCH if switches else 0.0
+
+    while done < length:
+        counters[1] -= 1
+        parts = math.ceil((length - done) / max(min(counters[0], length), shortest) - 1e-9)
+        h = (length - done) / max(parts, 1)
+        if counters[1] < 0 or not done + h > done or h < 1e-30 * length:
+            counters[3] = done
+            return False
+        method = int(h * counters[2] > _STIFF and not switches)
+        count, diagonal, settled = 5 if method else 7, h * _TABLEAU[method, 0, 0], True
+        for s in range(count):
+            offset = done + h * _NODES[method, s]
+            for j in range(signals):
+                value = 0.0
+                for power in range(pieces.shape[2]):
+                    value = value * offset + pieces[node, j, power]
+                registers[n + j] = value
+            registers[n + signals] = times[node] + offset
+            for i in range(n):
+                total = 0.0
+                for r in range(s):
+                    total += _TABLEAU[method, s, r] * stages[r, i]
+                stages[7, i] = state[i] + h * total
+                registers[i] = stages[8, i] if method and s else stages[7, i]
+            with_slopes = method == 1 or s == 0 or (columns > 0 and s < 6)
+            change = 0.0
+            for _ in range(_NEWTON_STEPS):
+                run(instructions, len(instructions) if with_slopes else for_rates, registers)
+                for e in range(len(entries) if with_slopes else 0):
+                    slope = registers[entries[e, 2]]
+                    slopes[s, e] = slope if math.isfinite(slope) else 0.0
+                if not method:
+                    break
+                for i in range(n):
+                    vector[i, 0] = stages[7, i] + diagonal * registers[rates[i]] - registers[i]
+                _solve_implicit(entries, slopes[s], diagonal, matrix, vector)
+                change = 0.0
+                for i in range(n):
+                    registers[i] += vector[i, 0]
+                    change += abs(vector[i, 0]) / (absolute[i] + relative * abs(registers[i]))
+                if change < 0.1:
+                    break
+            settled = settled and change < 0.1
+            for i in range(n):
+                stages[8, i] = registers[i]
+                stages[s, i] = (
+                    (registers[i] - stages[7, i]) / diagonal if method else registers[rates[i]]
+                )
+
+        for i in range(n):
+            total = 0.0
+            for s in range(count):
+                total += _TABLEAU[method, 7, s] * stages[s, i]
+            vector[i, 0] = h * total
+        if method:  # stiff components' errors die out (Shampine's correction)
+            _solve_implicit(entries, slopes[4], diagonal, matrix, vector)
+        error = 0.0 if settled else np.inf
+        for i in range(n):
+            error += (
+                vector[i, 0] / (absolute[i] + relative * max(abs(state[i]), abs(stages[8, i])))
+            ) ** 2
+        if error <= 1 or (h <= shortest and math.isfinite(error)):
+            if columns:
+                _carry(entries, method, h, tangent, slopes, tangents, matrix)
+            for i in range(n):
+                state[i] = stages[8, i]
+            done = length if parts <= 1 else done + h
+        factor = 0.2 if not error < 1e7 else 5.0 if error < 1e-8 else 0.9 * error**-0.1
+        counters[0] = h * factor if factor < 5 or parts > 1 else max(5 * h, counters[0])
+        trace, fastest = 0.0, 0.0
+        for e in range(len(entries)):
+            if entries[e, 0] == entries[e, 1]:
+                trace, fastest = trace - slopes[0, e], max(fastest, -slopes[0, e])
+        counters[2] = min(trace, 2 * fastest)
+    return True
+
+
+@compiled
+def _carry(
+    entries: np.ndarray,
+    method: int,
+    h: float,
+    tangent: np.ndarray,
+    slopes: np.ndarray,
+    tangents: np.ndarray,
+    matrix: np.ndarray,
+) -> None:
+    """Take the tangent S through a step, by the same stages for S′ = (∂f/∂z) S + ∂f/∂θ."""
+    n, columns = tangent.shape
+    count, size = 5 if method else 6, n * columns
+    flat, rates = tangent.reshape(size), tangents.reshape(7, size)
+    for s in range(count):
+        for c in range(size):
+            rates[6, c], rates[s, c] = flat[c], 0.0
+        for r in range(s):
+            weight = h * _TABLEAU[method, s, r]
+            for c in range(size):
+                rates[6, c] += weight * rates[r, c]
+        for e in range(len(entries)):
+            row, column, slope = entries[e, 0], entries[e, 1], slopes[s, e]
+            if column < n:
+                for c in range(columns):
+                    tangents[s, row, c] += slope * tangents[6, column, c]
+            else:
+                tangents[s, row, column - n] += slope
+        if method:
+            _solve_implicit(entries, slopes[s], h * _TABLEAU[1, 0, 0], matrix, tangents[s])
+    for s in range(count):
+        weight = h * _TABLEAU[method, 4 if method else 6, s]
+        for c in range(size):
+            flat[c] += weight * rates[s, c]
+
+
+@compiled
+def integrate(tape: Tape, timeline: Timeline, states: np.ndarray, work: Work) -> int:
+    """Fill (samples, states) from its first row. Gives the node at which that failed, or −1."""
+    state, tangent = states[0].copy(), np.zeros((states.shape[1], 0))
+    for node in range(len(timeline.times) - 1):
+        if not advance(tape, timeline, node, state, tangent, work):
+            return node
+        for i in range(len(state) if timeline.samples[node + 1] >= 0 else 0):
+            states[timeline.samples[node + 1], i] = state[i]
+    return -1

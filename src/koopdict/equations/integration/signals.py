@@ -1,0 +1,126 @@
+"""Inputs between their samples, as a polynomial on each interval of one timeline."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.interpolate import PPoly, make_interp_spline
+from scipy.special import factorial
+
+from koopdict.errors import InputError
+
+DEGREES = {"held": 0, "linear": 1, "smooth": 5}
+_FUNCTION_TOLERANCE = 1e-10
+_MOST_HALVINGS, _MOST_PIECES = 40, 2_000_000
+
+
+class Timeline(NamedTuple):
+    """The times at which a sample is due, or a signal changes its polynomial."""
+
+    times: np.ndarray  # (nodes,)
+    samples: np.ndarray  # (nodes,): the number of the sample, or −1
+    pieces: np.ndarray  # (nodes, signals, powers), highest first, in the time since the node
+
+    @classmethod
+    def of(cls, times: np.ndarray, signals: Sequence[tuple[PPoly, float]]) -> Timeline:
+        """Lay out one run's (samples,) times and its signals, each with its lag."""
+        breaks = np.unique(np.concatenate([[], *(signal.x + lag for signal, lag in signals)]))
+        breaks = breaks[(times[0] < breaks) & (breaks < times[-1])]
+        extra = breaks[times[np.searchsorted(times, breaks)] != breaks]
+        order = np.argsort(nodes := np.r_[times, extra], kind="stable")
+        nodes, powers = nodes[order], max((len(signal.c) for signal, _ in signals), default=1)
+        pieces = np.zeros((len(nodes), len(signals), powers))
+        for own, (signal, lag) in zip(pieces.swapaxes(0, 1), signals):
+            piece = (np.searchsorted(signal.x + lag, nodes, "right") - 1).clip(0, len(signal.x) - 2)
+            polynomial, since = signal.c[:, piece], nodes - (signal.x + lag)[piece]
+            for last in range(len(polynomial) if since.any() else 0, 1, -1):  # Taylor's shift
+                for power in range(1, last):
+                    polynomial[power] += since * polynomial[power - 1]
+            own[:, powers - len(polynomial) :] = polynomial.T
+        return cls(nodes, np.where(order < len(times), order, -1), pieces)
+
+
+def interpolate(times: np.ndarray, values: np.ndarray, kind: str) -> PPoly:
+    """Join (samples,) values, skipping NaN. A repeated time is a step; beyond the ends, it is held."""
+    times, values = times[np.isfinite(values)], values[np.isfinite(values)]
+    if not len(values):
+        raise InputError("An input has no value in one of the runs. Give it at least one.")
+    polynomials = np.zeros((DEGREES[kind] + 1, len(times)))
+    polynomials[-1] = values
+    steps = np.flatnonzero(np.diff(times) == 0) + 1
+    for first, end in pairwise([0, *steps, len(times)]) if DEGREES[kind] else ():
+        t = times[first:end]
+        if degree := min(DEGREES[kind], len(t) - 1 - len(t) % 2 * (len(t) > 1)):
+            spline = make_interp_spline(t - t[0], values[first:end], degree)
+            for order in range(1, degree + 1):
+                polynomials[-1 - order, first : end - 1] = spline(t[:-1] - t[0], order) / factorial(
+                    order
+                )
+    before = np.r_[np.zeros(DEGREES[kind]), values[0]]
+    margin = np.ptp(times) or 1.0
+    return PPoly.construct_fast(
+        np.c_[before, polynomials], np.r_[times[0] - margin, times, times[-1] + margin]
+    )
+
+
+def likely_kind(values: np.ndarray) -> str:
+    """Guess from (samples,) values how an input moves between them: one that often rests, steps."""
+    return "held" if np.mean(np.diff(values[np.isfinite(values)]) == 0) > 0.5 else "smooth"
+
+
+def approximate(function: Callable[[float], Any], times: np.ndarray, count: int) -> list[PPoly]:
+    """Follow a function of time, which gives `count` values, by quintics on ever halved intervals."""
+    inner = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2  # Chebyshev's nodes
+    places = np.r_[inner, 1e-9, 1 - 1e-9]  # the last two check the fit
+    to_powers = np.linalg.inv(np.vander(inner))
+    to_checks = np.vander(places[6:], 6) @ to_powers
+    starts, widths, found, size = times[:-1], np.diff(times), [], np.zeros(count)
+    for halvings in range(_MOST_HALVINGS + 1):
+        values = _evaluate(function, (starts + widths * places[:, None]).ravel(), count)
+        size = np.maximum(size, np.abs(values).max(0))
+        values = values.reshape(len(places), len(starts), count)
+        errors = np.abs(np.tensordot(to_checks, values[:6], 1) - values[6:]).max(0)
+        # What counts is the error's integral, so a jump need only be narrowed down.
+        rough = (errors > _FUNCTION_TOLERANCE * size * 2.0**halvings).any(1) & (
+            len(starts) < _MOST_PIECES
+        )
+        scales = widths[~rough, None] ** np.arange(5, -1, -1)[:, None, None]
+        found.append((starts[~rough], np.tensordot(to_powers, values[:6, ~rough], 1) / scales))
+        if not rough.any():
+            break
+        starts, widths = (
+            np.r_[starts[rough], starts[rough] + widths[rough] / 2],
+            np.tile(widths[rough] / 2, 2),
+        )
+    breaks = np.concatenate([each for each, _ in found])
+    polynomials = np.concatenate([each for _, each in found], axis=1)[:, breaks.argsort()]
+    return [
+        PPoly.construct_fast(polynomials[..., j], np.r_[np.sort(breaks), times[-1]])
+        for j in range(count)
+    ]
+
+
+def _evaluate(function: Callable[[Any], Any], times: np.ndarray, count: int) -> np.ndarray:
+    """Give (times, count) values: in one call, if the function is seen to take arrays."""
+
+    def one_by_one(chosen: np.ndarray) -> np.ndarray:
+        values = np.array([function(t) for t in chosen.tolist()], dtype=float).reshape(
+            len(chosen), -1
+        )
+        if values.shape[1] != count or not np.isfinite(values).all():
+            raise InputError(
+                f"inputs must give {count} finite value{'s' * (count > 1)} at each time."
+            )
+        return values
+
+    few = slice(None, None, len(times) // 23 + 1)
+    expected = one_by_one(times[few])
+    with contextlib.suppress(Exception):  # whatever a function of one number makes of an array
+        values = np.asarray(function(times.copy()), dtype=float).reshape(count, len(times)).T
+        if np.allclose(values[few], expected, rtol=1e-12, atol=0) and np.isfinite(values).all():
+            return values
+    return one_by_one(times)

@@ -1,0 +1,234 @@
+"""An ODE's right-hand side and its slopes, as a list of arithmetic instructions.
+
+One compiled loop runs any such tape. So no model waits for a compiler, and no text becomes code.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from koopdict.dictionaries import Terms
+from koopdict.dictionaries.formula import NUMPY, Node, parse
+from koopdict.equations.model import Equations
+
+compiled = numba.njit(cache=True, error_model="numpy", nogil=True)
+
+# The slopes of f(a, b). An operation's code is its place here.
+_RULES = {
+    "+": ("1", "1"),
+    "*": ("b", "a"),
+    "-": ("1", "-1"),
+    "/": ("1/b", "-f/b"),
+    "^": ("b*a^(b-1)", "f*log(a)"),
+    "min": ("(1-sign(a-b))/2", "(1+sign(a-b))/2"),
+    "max": ("(1+sign(a-b))/2", "(1-sign(a-b))/2"),
+    "neg": ("-1",),
+    "sin": ("cos(a)",),
+    "cos": ("-sin(a)",),
+    "tan": ("1+f^2",),
+    "asin": ("1/sqrt(1-a^2)",),
+    "acos": ("-1/sqrt(1-a^2)",),
+    "atan": ("1/(1+a^2)",),
+    "sinh": ("cosh(a)",),
+    "cosh": ("sinh(a)",),
+    "tanh": ("1-f^2",),
+    "exp": ("f",),
+    "log": ("1/a",),
+    "sqrt": ("0.5/f",),
+    "abs": ("sign(a)",),
+    "sign": ("0",),
+}
+_SLOPES = {name: [parse(text) for text in rule] for name, rule in _RULES.items()}
+_CODES = {name: code for code, name in enumerate(_RULES)}
+
+
+# fmt: off
+# ruff: noqa: E701
+@numba.njit(error_model="numpy", inline="always")
+def _apply(code: int, a: float, b: float) -> float:
+    # A root is 0 below 0, so that a level which drains to 0 stays there.
+    if code == 0: return a + b
+    if code == 1: return a * b
+    if code == 2: return a - b
+    if code == 3: return a / b
+    if code == 4: return (a if b == np.floor(b) else max(a, 0.0)) ** b
+    if code == 5: return min(a, b)
+    if code == 6: return max(a, b)
+    if code == 7: return -a
+    if code == 8: return math.sin(a)
+    if code == 9: return math.cos(a)
+    if code == 10: return math.tan(a)
+    if code == 11: return math.asin(a)
+    if code == 12: return math.acos(a)
+    if code == 13: return math.atan(a)
+    if code == 14: return math.sinh(a)
+    if code == 15: return math.cosh(a)
+    if code == 16: return math.tanh(a)
+    if code == 17: return math.exp(a)
+    if code == 18: return math.log(a)
+    if code == 19: return math.sqrt(max(a, 0.0))
+    if code == 20: return abs(a)
+    return np.sign(a)
+# fmt: on
+
+
+@compiled
+def run(instructions: np.ndarray, count: int, registers: np.ndarray) -> None:
+    """Carry out the first `count` of the (code, result, a, b) instructions."""
+    for k in range(count):
+        a, b = registers[instructions[k, 2]], registers[instructions[k, 3]]
+        registers[instructions[k, 1]] = _apply(instructions[k, 0], a, b)
+
+
+class Tape(NamedTuple):
+    """The registers begin with the states, the signals, the time, the parameters and coefficients."""
+
+    instructions: np.ndarray  # (instructions, 4)
+    for_rates: int  # so many of them give the rates; the others, the slopes
+    registers: np.ndarray
+    rates: np.ndarray  # (states,) registers
+    slopes: np.ndarray  # (entries, 3): a state, a state or states + an unknown, and the register
+    switches: bool  # whether the rates jump
+
+    @classmethod
+    def of(
+        cls,
+        model: Equations,
+        support: np.ndarray,
+        free: np.ndarray | None = None,
+        parameters: Sequence[int] = (),
+    ) -> Tape:
+        """Write the equations of a (terms, equations) support.
+
+        The unknowns are the coefficients marked as `free`, term by term, and then the `parameters`.
+        """
+        terms, states = model.dictionary, model.states
+        assert isinstance(terms, Terms)
+        names = [*states, *model.signals(), model.time_name, *terms.parameter_names]
+        writer, known = (
+            _Writer(len(names) + int(support.sum())),
+            {n: i for i, n in enumerate(names)},
+        )
+        free = np.zeros_like(support) if free is None else free
+        rows = [states.index(name) for name in model.driven]
+        values = {
+            j: writer.formula(terms.formulas[j], known)
+            for j in np.flatnonzero((support | free).any(1))
+        }
+        rates = [
+            known.get(f"{name}_t", 0) if name in model.second_order else writer.number(0)
+            for name in states
+        ]
+        for register, (term, equation) in enumerate(np.argwhere(support), len(names)):
+            product = writer.emit("*", register, values[term])
+            rates[rows[equation]] = writer.emit("+", rates[rows[equation]], product)
+
+        first = len(states) + int(free.sum())
+        columns = {i: i for i in range(len(states))}
+        columns |= {known[terms.parameter_names[p]]: first + k for k, p in enumerate(parameters)}
+        slopes = [
+            (row, columns[source], register)
+            for row, rate in enumerate(rates)
+            for source, register in writer.gradient(rate, columns).items()
+        ]
+        slopes += [
+            (rows[e], len(states) + k, values[j]) for k, (j, e) in enumerate(np.argwhere(free))
+        ]
+        first_part = writer.needed(rates)
+        order = sorted(first_part) + sorted(
+            writer.needed([each[2] for each in slopes]) - first_part
+        )
+        instructions = [(_CODES[writer.steps[r][0]], r, *writer.steps[r][1:]) for r in order]
+        registers = np.zeros(writer.size)
+        registers[list(writer.constants)] = list(writer.constants.values())
+        return cls(
+            np.array(instructions, dtype=np.uint32).reshape(-1, 4),
+            len(first_part),
+            registers,
+            np.array(rates, dtype=np.uint32),
+            np.array(slopes, dtype=np.uint32).reshape(-1, 3),
+            any(writer.steps[r][0] == "sign" for r in first_part),
+        )
+
+    def loaded(self, signals: int, parameters: np.ndarray, coefficients: np.ndarray) -> Tape:
+        """Give a tape that holds these parameters, and the support's coefficients term by term."""
+        registers, first = self.registers.copy(), len(self.rates) + signals + 1
+        registers[first : first + len(parameters) + len(coefficients)] = np.r_[
+            parameters, coefficients
+        ]
+        return self._replace(registers=registers)
+
+
+class _Writer:
+    """Gives each distinct value one register, and differentiates in forward mode."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.constants: dict[int, float] = {}
+        self.steps: dict[int, tuple[str, int, int]] = {}
+        self._registers: dict[object, int] = {}
+        self._gradients: dict[int, dict[int, int]] = {}
+
+    def _register(self, key: object) -> int:
+        if key not in self._registers:
+            self._registers[key], self.size = self.size, self.size + 1
+        return self._registers[key]
+
+    def number(self, value: float) -> int:
+        self.constants[register := self._register(float(value))] = float(value)
+        return register
+
+    def emit(self, operation: str, *operands: int) -> int:
+        a, b = operands[0], operands[-1]
+        known = [self.constants.get(each) for each in operands]
+        if None not in known:
+            leaves = tuple(Node("number", value=each) for each in known)
+            with np.errstate(all="ignore"):
+                return self.number(Node(operation, leaves).evaluate({}, NUMPY))
+        if operation in ("+", "*") and (neutral := int(operation == "*")) in known:
+            return b if known[0] == neutral else a
+        if operation == "*" and 0 in known:
+            return self.number(0)
+        if operation == "^" and known[1] in range(7):  # products are many times faster
+            return reduce(
+                lambda x, y: self.emit("*", x, y), [a] * int(known[1] or 0), self.number(1)
+            )
+        self.steps[register := self._register((operation, a, b))] = operation, a, b
+        return register
+
+    def formula(self, node: Node, known: Mapping[str, int]) -> int:
+        if node.operation in ("name", "delay"):
+            return known[node.value]
+        if node.operation == "number":
+            return self.number(node.value)
+        return self.emit(node.operation, *(self.formula(each, known) for each in node.operands))
+
+    def gradient(self, result: int, sources: Mapping[int, int]) -> dict[int, int]:
+        """Give the register of the slope of `result` in each of the `sources` that it depends on."""
+        self._gradients |= {source: {source: self.number(1)} for source in sources}
+        for register in sorted(self.needed([result]) - set(self._gradients)):
+            operation, a, b = self.steps[register]
+            total: dict[int, int] = {}
+            for operand, rule in zip((a, b), _SLOPES[operation]):
+                for source, inner in self._gradients.get(operand, {}).items():
+                    part = self.emit(
+                        "*", self.formula(rule, {"a": a, "b": b, "f": register}), inner
+                    )
+                    total[source] = self.emit("+", total[source], part) if source in total else part
+            self._gradients[register] = total
+        return self._gradients.get(result, {})
+
+    def needed(self, results: Sequence[int]) -> set[int]:
+        """Give the computed registers that these rest on."""
+        found, pending = set(), list(results)
+        while pending:
+            if (register := pending.pop()) in self.steps and register not in found:
+                found.add(register)
+                pending += self.steps[register][1:]
+        return found

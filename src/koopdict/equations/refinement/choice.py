@@ -1,0 +1,190 @@
+"""Choosing terms by the likelihood: additions, drops and swaps, each fitted before it is judged.
+
+A support costs −2 ln L / τ + k (ln(N / τ) + 2 ln K), for k unknowns among K candidates and N values
+of which τ count as one. That is the extended BIC (Chen and Chen, 2008) of a quasi-likelihood.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from koopdict.equations.refinement.likelihood import Estimate, Fit, Likelihood
+from koopdict.equations.refinement.neighbours import Neighbours
+from koopdict.equations.refinement.proposals import Proposals
+from koopdict.equations.subsets import complexity
+
+RIVALRY = 4.0  # in cost; Kass and Raftery (1995) call a lead above 6 strong
+_MARGIN = RIVALRY + 2  # a linearised cost is a little off
+_REACH = 3  # in prices of a term: what a descent may yet make up
+_HOPELESS = 0.5  # in the logarithm of the mean square
+_FAINT = 1e-30
+_MOST_FITS = 150  # a count, not a time, so that results repeat
+_MISSES = 6  # promising supports in a row that turn out no better
+_ROUNDS = 25
+
+
+class Choice:
+    """Remembers every fit under one likelihood, and so knows the best and its rivals."""
+
+    def __init__(self, start: Fit, proposals: Proposals, tick: Callable[[], None]) -> None:
+        # A trial that is far stiffer than the start is not worth its time.
+        self.likelihood: Likelihood = replace(start.likelihood, most_steps=10 * start.steps + 2000)
+        self.allowed, self.pool, self.tick = proposals.allowed, proposals.pool, tick
+        self.rounds = _ROUNDS if proposals.chooses else 0
+        self.fits, self.memory, self.tried = (
+            [_light(start)],
+            1.0,
+            {start.estimate.support.tobytes()},
+        )
+        self.complexity = complexity(self.likelihood.terms.names())
+
+    @property
+    def price(self) -> float:
+        count = self.likelihood.share * self.likelihood.counts.sum() / self.memory
+        return math.log(max(count, math.e)) + 2 * math.log(max(self.allowed.sum(), 1))
+
+    def penalty(self, support: np.ndarray) -> float:
+        return self.price * (
+            self.complexity @ support.sum(1) + len(self.likelihood.learned(support))
+        )
+
+    def cost(self, fit: Fit) -> float:
+        return fit.deviance / self.memory + self.penalty(fit.estimate.support)
+
+    @property
+    def best(self) -> Fit:
+        return min(self.fits, key=self.cost)
+
+    def rivals(self) -> list[Fit]:
+        """Give the fits with other terms that cost about as much as the best, closest first."""
+        best, found = self.best, {}
+        for fit in sorted(self.fits, key=self.cost):
+            # More terms that only trim a tolerated misfit are no other law.
+            trims = np.any(self.likelihood.tolerated) and np.all(
+                fit.estimate.support >= best.estimate.support
+            )
+            if self.cost(fit) < self.cost(best) + RIVALRY and (fit is best or not trims):
+                found.setdefault(fit.estimate.support.tobytes(), fit)
+        return list(found.values())[1:]
+
+    def attempt(self, estimate: Estimate, rival: Fit | None = None) -> Fit:
+        """Fit an estimate; by way of a stronger pull, if its solution strays from the data."""
+        self.tick()
+        likelihood, fit = self.likelihood, self.likelihood.evaluate(estimate)
+        if not np.all(fit.mean_squares < 4 * self.best.mean_squares):
+            if not (
+                released := likelihood.release(estimate, likelihood.pull, 4, self._is_hopeless)
+            ):
+                return fit
+            estimate = released[-1].estimate
+        useless = (
+            (self.cost(rival) + RIVALRY - self.penalty(estimate.support)) * self.memory
+            if rival
+            else math.inf
+        )
+        self.fits.append(_light(likelihood.maximise(estimate, 15, useless)))
+        return self.fits[-1]
+
+    def _is_hopeless(self, fit: Fit) -> bool:
+        """Tell whether a fit is far behind the best even with the measurements' help."""
+        best = fit.likelihood.evaluate(self.best.estimate)
+        return bool(np.log(fit.mean_squares / best.mean_squares).sum() > _HOPELESS)
+
+    def descend(self, fit: Fit, is_main: bool = True, thorough: bool = True) -> None:
+        """Move from a fit to better supports while there are any. `thorough`: fit its rivals too."""
+        for _ in range(self.rounds if fit.deviance < math.inf else 0):
+            neighbours = Neighbours(fit, self.pool(fit.estimate))
+            self.memory = neighbours.memory if is_main else self.memory
+            prices = self.prices(fit.estimate)
+            better = self._improve(fit, neighbours, neighbours.leaps(prices), 0.0)
+            better = better or self._improve(
+                fit, neighbours, neighbours.steps(prices), _MARGIN * thorough
+            )
+            if better is None:
+                return
+            fit = better
+
+    def prices(self, estimate: Estimate) -> np.ndarray:
+        """Give (terms, equations) prices in −2 ln L. A term pays for new parameters too."""
+        dependence = self.likelihood.dependence
+        paid = dependence[estimate.support.any(1)].any(0)
+        each = self.complexity + dependence @ ~paid
+        return self.memory * self.price * each[:, None] * np.ones(estimate.support.shape)
+
+    def promising(
+        self,
+        support: np.ndarray,
+        neighbours: Neighbours,
+        supports: Iterable[np.ndarray],
+        margin: float,
+    ) -> list[Estimate]:
+        """Give the estimates that promise a cost within `margin` of that support's, best first."""
+        own = neighbours.solve(support)[0] / self.memory + self.penalty(support)
+        solved = [neighbours.solve(each) for each in {s.tobytes(): s for s in supports}.values()]
+        promises = [
+            (left / self.memory + self.penalty(each.support) - own, each) for left, each in solved
+        ]
+        return [
+            each
+            for promise, each in sorted(promises, key=lambda pair: pair[0])
+            if promise <= margin
+        ]
+
+    def _improve(
+        self, fit: Fit, neighbours: Neighbours, supports: Iterable[np.ndarray], margin: float
+    ) -> Fit | None:
+        """Fit the promising supports that are new, until one is better than `fit`."""
+        fresh = (each for each in supports if each.tobytes() not in self.tried)
+        for estimate in self.promising(fit.estimate.support, neighbours, fresh, margin)[:_MISSES]:
+            if len(self.fits) > _MOST_FITS:
+                break
+            self.tried.add(estimate.support.tobytes())
+            if self.cost(trial := self.attempt(estimate, fit)) < self.cost(fit):
+                return trial
+        return None
+
+    def introduce(self, terms: list[int], parameters: np.ndarray) -> None:
+        """Try terms that the best fit lacks, with these parameters, in place of any others."""
+        best = self.best
+        for equation in np.flatnonzero(self.allowed[terms].any(0)):
+            added = np.zeros_like(self.allowed)
+            added[terms, equation] = self.allowed[terms, equation]
+            # A faint coefficient leaves the solution alone, yet gives the parameters a direction.
+            faint = Estimate(
+                best.estimate.support | added,
+                best.estimate.coefficients + _FAINT * added,
+                parameters,
+                best.estimate.starts,
+            )
+            if (fit := self.likelihood.evaluate(faint)).deviance < math.inf:
+                neighbours = Neighbours(fit, self.pool(faint))
+                supports = neighbours.leaps(self.prices(faint))
+                for estimate in self.promising(
+                    best.estimate.support, neighbours, supports, _MARGIN
+                )[:1]:
+                    self.restart(replace(estimate, parameters=parameters))
+
+    def restart(self, estimate: Estimate) -> None:
+        """Descend from another start too, unless it fits far worse than the best."""
+        if len(self.fits) > _MOST_FITS:
+            return
+        best, fit = self.best, self.attempt(estimate)
+        if (fit.deviance - best.deviance) / self.memory < _REACH * self.price:
+            # The same support may fare otherwise from there.
+            tried, self.tried = (
+                self.tried,
+                {each.estimate.support.tobytes() for each in (best, fit)},
+            )
+            self.descend(fit, is_main=False, thorough=False)
+            if self.cost(self.best) < self.cost(best) - 1:
+                self.descend(self.best)
+            self.tried |= tried
+
+
+def _light(fit: Fit) -> Fit:
+    """Drop a fit's slopes, which take most of its memory."""
+    return replace(fit, filtered=fit.filtered._replace(slopes=fit.filtered.slopes[:0].copy()))

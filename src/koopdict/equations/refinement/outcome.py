@@ -1,0 +1,202 @@
+"""Running the stages for an estimator, and putting what they find in the user's terms."""
+
+from __future__ import annotations
+
+import copy
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+from koopdict.dictionaries import Terms
+from koopdict.equations.discovery import Candidate
+from koopdict.equations.model import Equations
+from koopdict.equations.projection import Projection
+from koopdict.equations.refinement import stages
+from koopdict.equations.refinement.causes import likely_cause, standard_errors
+from koopdict.equations.refinement.guesses import guess_states
+from koopdict.equations.refinement.likelihood import Fit
+from koopdict.equations.refinement.proposals import Proposals
+from koopdict.equations.rows import estimated_rows
+from koopdict.equations.verdict import Verdict, rival_warnings
+
+_MANY_OUTLIERS = 0.05
+_PATIENCE = 2.0  # seconds before a progress bar appears
+
+
+def against_measurements(
+    candidate: Candidate, refine: bool | None, chooses: bool, derivative: str
+) -> tuple[Candidate, Comparison]:
+    """Judge an ODE by its solutions. With `refine`, fit those first; with None, where that helps."""
+    model, data = candidate.model, candidate.measurements
+    assert data is not None
+    fit, refined = None, None
+    if refine is False or (refine is None and candidate.remarks["derivative"] != "weak"):
+        fit = stages.follow(model, data)
+    if refine or (refine is None and not (fit and data.is_plain and stages.is_exact(fit))):
+        allowed, count = candidate.objective.allowed, int(np.isfinite(data.values).sum())
+        proposals = Proposals(
+            candidate.projection, candidate.search, allowed, chooses, count, candidate.rng
+        )
+        start = replace(model, dictionary=copy.deepcopy(model.dictionary))
+        with _progress_bar() as tick:
+            refined = stages.refine(start, data, proposals, tick)
+        candidate = (
+            _adopt(candidate, refined, derivative) if refined else replace(candidate, model=start)
+        )
+    fit = refined.fit if refined else fit or stages.follow(candidate.model, data)
+    rivals = [_equations(each) for each in refined.rivals] if refined else []
+    verdict, (notes, doubts) = _verdict(fit, rivals), _remarks(fit)
+    doubts += rival_warnings(candidate.model, verdict.rivals, rivals)
+    candidate = replace(candidate.noting(*notes), warnings=(*candidate.warnings, *doubts))
+    return candidate.judged(verdict, lambda: likely_cause(fit)), Comparison.of(fit)
+
+
+def _adopt(candidate: Candidate, refined: stages.Refined, derivative: str) -> Candidate:
+    """Take a refined fit as the model, with its errors, and with rows that agree with it."""
+    fit, model, rows = refined.fit, _equations(refined.fit), candidate.rows
+    *errors, open_directions = standard_errors(fit)
+    if model.hidden or model.learns_delays:
+        states, known = (
+            guess_states(model, fit.likelihood.data),
+            len(model.states) - len(model.hidden),
+        )
+        states[:, known:] = stages.smoothed(fit)[:, known:]
+        rows = estimated_rows(model, fit.likelihood.data, states, derivative)[0]
+    return replace(
+        candidate.noting("The equations were then fitted to the measurements themselves."),
+        model=model,
+        rows=rows,
+        projection=Projection(model.dictionary, rows),
+        errors=(errors[0], errors[1]),
+        warnings=tuple(_hidden_warnings(model, open_directions)),
+    )
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The measurements beside the solution, for the report."""
+
+    times: np.ndarray  # (samples,)
+    edges: np.ndarray  # (runs + 1,)
+    readings: np.ndarray  # (samples, measured states)
+    outliers: np.ndarray  # (samples, measured states)
+    residuals: np.ndarray  # (samples, measured states)
+    solution: np.ndarray  # (samples, all states)
+    is_free: bool  # False: the measurements pulled it along
+
+    @classmethod
+    def of(cls, fit: Fit) -> Comparison:
+        data = fit.likelihood.data
+        return cls(
+            data.times,
+            data.edges,
+            data.readings,
+            data.outliers,
+            fit.residuals,
+            fit.filtered.states,
+            not fit.likelihood.pull,
+        )
+
+
+def _equations(fit: Fit) -> Equations:
+    """Give a fit as a model, with a dictionary of its own."""
+    model, terms = fit.likelihood.model, copy.deepcopy(fit.likelihood.terms)
+    assert isinstance(terms, Terms)
+    terms.assign(torch.from_numpy(fit.estimate.parameters))
+    hidden = np.median(fit.filtered.states[:, len(model.states) - len(model.hidden) :], axis=0)
+    return replace(
+        model,
+        dictionary=terms,
+        coefficients=fit.estimate.coefficients,
+        usual_hidden=hidden.tolist(),
+    )
+
+
+def _verdict(fit: Fit, rivals: list[Equations]) -> Verdict:
+    """Judge a fit by its solution. One that had to be held on track is judged without that help."""
+    own, data, free = fit.likelihood, fit.likelihood.data, fit
+    if fit.deviance == np.inf:
+        unknown = np.full(len(data.names), np.inf)
+        return Verdict(
+            data.names, np.sqrt(own.variances.mean(0)), unknown, data.spread, len(data.times)
+        )
+    if not own.fixed and own.pull > 2 * fit.least_pull:
+        free = stages.follow(_equations(fit), data)
+    aside = {
+        name: data.locate(np.flatnonzero(marks))
+        for name, marks in zip(data.names, data.outliers.T)
+        if marks.any()
+    }
+    misfit, lines = np.maximum(fit.misfit, free.misfit), [each.strings() for each in rivals]
+    return Verdict(
+        data.names, stages.levels(fit), misfit, data.spread, int(own.counts.min()), lines, aside
+    )
+
+
+def _remarks(fit: Fit) -> tuple[list[str], list[str]]:
+    """Give the notes on how the measurements were taken, and the warnings."""
+    own, data = fit.likelihood, fit.likelihood.data
+    notes, warnings = [], []
+    for name, marks, variances in zip(data.names, data.outliers.T, own.variances.T):
+        if marks.any():
+            text = f"Outliers of {name} were set aside: {data.rows(np.flatnonzero(marks))}."
+            (warnings if marks.mean() > _MANY_OUTLIERS else notes).append(text)
+        if np.ptp(variances):
+            notes.append(f"The noise of {name} grows with its size, and was weighted so.")
+    for name, lead in zip(data.names[1:], [] if data.leads is None else data.leads[1:]):
+        notes.append(
+            f"There is a delay between the channels: {name} is {abs(lead):.2g} in time "
+            f"{'ahead of' if lead > 0 else 'behind'} {data.names[0]}, and was shifted back."
+        )
+    ways = {"held": "held", "linear": "joined by lines", "smooth": "interpolated smoothly"}
+    notes += [
+        f"Between its samples, {name} is {ways[kind]}."
+        for name, kind in own.model.interpolation.items()
+    ]
+    return notes, warnings
+
+
+def _hidden_warnings(model: Equations, open_directions: int) -> list[str]:
+    """Say how far the measurements determine the hidden states."""
+    names, used = (
+        ", ".join(model.hidden),
+        {name for j in model.kept for name in model.dictionary.formulas[j].names},
+    )  # type: ignore[index, union-attr]
+    if not model.hidden:
+        return []
+    if open_directions > len(model.hidden) or not used >= set(model.hidden):
+        return [
+            f"The measurements cannot determine the hidden {names}: other courses and other "
+            "coefficients predict them just as well. Give fewer terms, or measure more."
+        ]
+    scale = (
+        f"The measurements cannot determine the scale of the hidden {names}, so the coefficients "
+        "without a standard error are one choice of many. Predictions do not depend on it."
+    )
+    return [scale] if open_directions else []
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[], None]]:
+    """Give a function to call for each fit. In a terminal, long work then shows a bar."""
+    console, started = Console(stderr=True), time.monotonic()
+    columns = "Fitting the measurements", BarColumn(), "{task.completed} fits", TimeElapsedColumn()
+    bar = Progress(*columns, console=console, transient=True)
+    task = bar.add_task("", total=None)
+
+    def tick() -> None:
+        bar.advance(task)
+        if (console.is_terminal or console.is_jupyter) and time.monotonic() - started > _PATIENCE:
+            bar.start()
+
+    try:
+        yield tick
+    finally:
+        if bar.live.is_started:
+            bar.stop()
