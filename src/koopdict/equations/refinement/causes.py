@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from koopdict.equations.refinement.likelihood import Fit
+from koopdict.equations.refinement.likelihood import Estimate, Fit, Likelihood
 from koopdict.equations.refinement.noise import correlation_time
 from koopdict.numerics.least_squares import span
 
@@ -18,9 +20,15 @@ def standard_errors(fit: Fit) -> tuple[np.ndarray, np.ndarray, int]:
     The covariance is τ (JᵀJ)⁻¹, for the scaled innovations' slopes J and correlation time τ.
     """
     own, estimate = fit.likelihood, fit.estimate
-    slopes = own.linearise(own.evaluate(estimate, estimate.support)).triangle[:, :-1]
-    norms = np.linalg.norm(slopes, axis=0).clip(1e-300)
-    _, sizes, directions = np.linalg.svd(slopes / norms, full_matrices=False)
+    norms, sizes, directions = _decompose(own, estimate)
+    blind = directions[sizes <= _NULL]
+    if own.pull and own.model.hidden:
+        # Slopes at a fixed gain see a hidden state's scale, except along an exact solution.
+        exact = replace(own, pull=0.0).evaluate(estimate)
+        if exact.deviance < np.inf:
+            ideal = replace(own.data, readings=own.data.readings - exact.residuals)
+            _, ideal_sizes, ideal_directions = _decompose(replace(own, data=ideal), estimate)
+            blind = ideal_directions[ideal_sizes <= _NULL]
     free = own.share * own.counts.sum()
     inflation = (
         correlation_time(np.where(own.seen, fit.filtered.innovations, np.nan))
@@ -29,7 +37,7 @@ def standard_errors(fit: Fit) -> tuple[np.ndarray, np.ndarray, int]:
     )
     seen = sizes > _NULL
     errors = np.sqrt(inflation * np.square(directions[seen] / sizes[seen, None]).sum(0)) / norms
-    errors[np.square(directions[~seen]).sum(0) > 1e-6] = np.inf
+    errors[np.square(blind).sum(0) > 1e-6] = np.inf
     of_coefficients, of_parameters = (
         np.zeros(estimate.support.shape),
         np.full(len(estimate.parameters), np.inf),
@@ -37,7 +45,16 @@ def standard_errors(fit: Fit) -> tuple[np.ndarray, np.ndarray, int]:
     of_coefficients[estimate.support], of_parameters[own.learned(estimate.support)] = np.split(
         errors, [estimate.support.sum()]
     )
-    return of_coefficients, of_parameters, int((~seen).sum())
+    return of_coefficients, of_parameters, len(blind)
+
+
+def _decompose(
+    likelihood: Likelihood, estimate: Estimate
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the norms of the unknowns' slopes, and the singular values and directions of the rest."""
+    slopes = likelihood.linearise(likelihood.evaluate(estimate, estimate.support)).triangle[:, :-1]
+    norms = np.linalg.norm(slopes, axis=0).clip(1e-300)
+    return norms, *np.linalg.svd(slopes / norms, full_matrices=False)[1:]
 
 
 def likely_cause(fit: Fit) -> str | None:

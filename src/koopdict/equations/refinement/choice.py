@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from koopdict.equations.refinement.guesses import arguments
 from koopdict.equations.refinement.likelihood import Estimate, Fit, Likelihood
 from koopdict.equations.refinement.neighbours import Neighbours
 from koopdict.equations.refinement.proposals import Proposals
@@ -21,6 +22,7 @@ RIVALRY = 4.0  # in cost; Kass and Raftery (1995) call a lead above 6 strong
 _MARGIN = RIVALRY + 2  # a linearised cost is a little off
 _REACH = 3  # in prices of a term: what a descent may yet make up
 _HOPELESS = 0.5  # in the logarithm of the mean square
+_OTHER_LAW = 0.2  # the relative difference of two right-hand sides, in the box around the data
 _FAINT = 1e-30
 _MOST_FITS = 150  # a count, not a time, so that results repeat
 _MISSES = 6  # promising supports in a row that turn out no better
@@ -60,16 +62,30 @@ class Choice:
         return min(self.fits, key=self.cost)
 
     def rivals(self) -> list[Fit]:
-        """Give the fits with other terms that cost about as much as the best, closest first."""
+        """Give the fits with other terms that are about as good as the best, closest first.
+
+        One that swaps a term for two counts as well, if it is another law away from the data.
+        """
         best, found = self.best, {}
         for fit in sorted(self.fits, key=self.cost):
-            # More terms that only trim a tolerated misfit are no other law.
-            trims = np.any(self.likelihood.tolerated) and np.all(
-                fit.estimate.support >= best.estimate.support
+            lead, adds = (
+                self.cost(fit) - self.cost(best),
+                np.all(fit.estimate.support >= best.estimate.support),
             )
-            if self.cost(fit) < self.cost(best) + RIVALRY and (fit is best or not trims):
+            if adds:  # terms that only trim a tolerated misfit make no other law
+                is_rival = lead < RIVALRY and not np.any(self.likelihood.tolerated)
+            else:
+                as_close = (
+                    fit.deviance - best.deviance < RIVALRY * self.memory and lead < self._reach
+                )
+                is_rival = lead < RIVALRY or (as_close and _difference(best, fit) > _OTHER_LAW)
+            if is_rival and not np.array_equal(fit.estimate.support, best.estimate.support):
                 found.setdefault(fit.estimate.support.tobytes(), fit)
-        return list(found.values())[1:]
+        return list(found.values())
+
+    @property
+    def _reach(self) -> float:
+        return RIVALRY + self.price * self.complexity.max()
 
     def attempt(self, estimate: Estimate, rival: Fit | None = None) -> Fit:
         """Fit an estimate; by way of a stronger pull, if its solution strays from the data."""
@@ -82,7 +98,7 @@ class Choice:
                 return fit
             estimate = released[-1].estimate
         useless = (
-            (self.cost(rival) + RIVALRY - self.penalty(estimate.support)) * self.memory
+            (self.cost(rival) + self._reach - self.penalty(estimate.support)) * self.memory
             if rival
             else math.inf
         )
@@ -101,9 +117,12 @@ class Choice:
             self.memory = neighbours.memory if is_main else self.memory
             prices = self.prices(fit.estimate)
             better = self._improve(fit, neighbours, neighbours.leaps(prices), 0.0)
-            better = better or self._improve(
-                fit, neighbours, neighbours.steps(prices), _MARGIN * thorough
-            )
+            steps = [] if better else neighbours.steps(prices)
+            better = better or self._improve(fit, neighbours, steps, _MARGIN * thorough)
+            if better is None and thorough:
+                swaps = [each for each in steps if np.any(fit.estimate.support & ~each)]
+                more = [each for each in swaps if each.sum() > fit.estimate.support.sum()]
+                better = self._improve(fit, neighbours, more, self._reach)
             if better is None:
                 return
             fit = better
@@ -183,6 +202,17 @@ class Choice:
             if self.cost(self.best) < self.cost(best) - 1:
                 self.descend(self.best)
             self.tried |= tried
+
+
+def _difference(one: Fit, other: Fit) -> float:
+    """Give the largest relative difference of two fits' right-hand sides, in the data's box."""
+    own, rng = one.likelihood, np.random.default_rng(0)
+    values = arguments(own.model, own.data, one.filtered.states)
+    box = {name: rng.uniform(column.min(), column.max(), 400) for name, column in values.items()}
+    with np.errstate(all="ignore"):
+        first, second = (fit.equations.evaluate(box) for fit in (one, other))
+        sizes = [np.nanquantile(np.abs(each), 0.8, axis=0) for each in (first - second, first)]
+        return float(np.nan_to_num(sizes[0] / sizes[1]).max())
 
 
 def _light(fit: Fit) -> Fit:

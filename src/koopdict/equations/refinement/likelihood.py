@@ -7,6 +7,7 @@ coefficients, the parameters and each run's start.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,6 +15,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import linalg
 from scipy.ndimage import median_filter
 
@@ -30,6 +32,7 @@ from koopdict.equations.refinement.noise import PRECISION
 
 PULLS = 3 * 10.0 ** -np.arange(8)
 _CHAOTIC = 7.0  # a free solution is hard to fit once errors grow e⁷-fold along it
+_ROUNDING = 1e-18  # of a sum of squares
 _SETTLED = 0.02  # in −2 ln L
 
 
@@ -86,6 +89,24 @@ class Fit:
             )
             / (own.counts * own.share)
         )
+
+    @cached_property
+    def equations(self) -> Equations:
+        """The fit as a model, with a dictionary of its own."""
+        model, terms = self.likelihood.model, copy.deepcopy(self.likelihood.terms)
+        terms.assign(torch.from_numpy(self.estimate.parameters))
+        hidden = np.median(self.filtered.states[:, len(model.states) - len(model.hidden) :], axis=0)
+        return replace(
+            model,
+            dictionary=terms,
+            coefficients=self.estimate.coefficients,
+            usual_hidden=hidden.tolist(),
+        )
+
+    @property
+    def is_released(self) -> bool:
+        """Whether the solution is as free as chaos allows."""
+        return self.likelihood.pull <= 2 * self.least_pull
 
     @property
     def least_pull(self) -> float:
@@ -340,6 +361,9 @@ class Likelihood:
         table = np.nan_to_num(table.reshape(len(table), -1).clip(-1e100, 1e100), copy=False)
         factors = np.zeros((len(self.data.runs), n, len(table)))
         eliminate_starts(table, self.data.edges * innovations.shape[1], factors)
+        # Where a start does all that an unknown could, only rounding is left of its slope.
+        absorbed = np.square(factors[..., n:-1]).sum((0, 1))
+        table[n:-1][np.einsum("ij,ij->i", table[n:-1], table[n:-1]) < _ROUNDING * absorbed] = 0
         return Linearised(table[n:], factors)
 
     def maximise(self, estimate: Estimate, steps: int = 30, useless: float = math.inf) -> Fit:
@@ -388,7 +412,7 @@ class Likelihood:
                 damping,
                 self.moved(estimate, linear, change, estimate.support & bool(count), length),
             )
-            damping = max(30 * damping, 0.1 * sizes.min(initial=1) ** 2)
+            damping = max(30 * damping, 0.1 * sizes[sizes**2 > 1e4 * _ROUNDING].min(initial=1) ** 2)
 
     def moved(
         self,

@@ -9,11 +9,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
-from koopdict.dictionaries import Terms
 from koopdict.equations.discovery import Candidate
 from koopdict.equations.model import Equations
 from koopdict.equations.projection import Projection
@@ -50,7 +48,7 @@ def against_measurements(
             _adopt(candidate, refined, derivative) if refined else replace(candidate, model=start)
         )
     fit = refined.fit if refined else fit or stages.follow(candidate.model, data)
-    rivals = [_equations(each) for each in refined.rivals] if refined else []
+    rivals = [each.equations for each in refined.rivals] if refined else []
     verdict, (notes, doubts) = _verdict(fit, rivals), _remarks(fit)
     doubts += rival_warnings(candidate.model, verdict.rivals, rivals)
     candidate = replace(candidate.noting(*notes), warnings=(*candidate.warnings, *doubts))
@@ -59,7 +57,7 @@ def against_measurements(
 
 def _adopt(candidate: Candidate, refined: stages.Refined, derivative: str) -> Candidate:
     """Take a refined fit as the model, with its errors, and with rows that agree with it."""
-    fit, model, rows = refined.fit, _equations(refined.fit), candidate.rows
+    fit, model, rows = refined.fit, refined.fit.equations, candidate.rows
     *errors, open_directions = standard_errors(fit)
     if model.hidden or model.learns_delays:
         states, known = (
@@ -104,20 +102,6 @@ class Comparison:
         )
 
 
-def _equations(fit: Fit) -> Equations:
-    """Give a fit as a model, with a dictionary of its own."""
-    model, terms = fit.likelihood.model, copy.deepcopy(fit.likelihood.terms)
-    assert isinstance(terms, Terms)
-    terms.assign(torch.from_numpy(fit.estimate.parameters))
-    hidden = np.median(fit.filtered.states[:, len(model.states) - len(model.hidden) :], axis=0)
-    return replace(
-        model,
-        dictionary=terms,
-        coefficients=fit.estimate.coefficients,
-        usual_hidden=hidden.tolist(),
-    )
-
-
 def _verdict(fit: Fit, rivals: list[Equations]) -> Verdict:
     """Judge a fit by its solution. One that had to be held on track is judged without that help."""
     own, data, free = fit.likelihood, fit.likelihood.data, fit
@@ -126,8 +110,8 @@ def _verdict(fit: Fit, rivals: list[Equations]) -> Verdict:
         return Verdict(
             data.names, np.sqrt(own.variances.mean(0)), unknown, data.spread, len(data.times)
         )
-    if not own.fixed and own.pull > 2 * fit.least_pull:
-        free = stages.follow(_equations(fit), data)
+    if not own.fixed and not fit.is_released:
+        free = stages.follow(fit.equations, data)
     aside = {
         name: data.locate(np.flatnonzero(marks))
         for name, marks in zip(data.names, data.outliers.T)
@@ -135,7 +119,13 @@ def _verdict(fit: Fit, rivals: list[Equations]) -> Verdict:
     }
     misfit, lines = np.maximum(fit.misfit, free.misfit), [each.strings() for each in rivals]
     return Verdict(
-        data.names, stages.levels(fit), misfit, data.spread, int(own.counts.min()), lines, aside
+        data.names,
+        np.maximum(stages.levels(fit), stages.levels(free) if free.deviance < np.inf else 0),
+        misfit,
+        data.spread,
+        int(own.counts.min()),
+        lines,
+        aside,
     )
 
 

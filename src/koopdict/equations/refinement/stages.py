@@ -22,7 +22,8 @@ from koopdict.equations.refinement.proposals import Proposals
 
 _ASTRAY = 0.5  # of a state's spread: a free solution that misses by more says nothing
 _ROUNDS = 3
-_HIDDEN_GUESSES, _HIDDEN_KEPT = 24, 4
+_HIDDEN_GUESSES, _HIDDEN_KEPT = 24, 6
+_MOSTLY = 0.8  # of the values, which the runs' starts must leave for the noise's shape to show
 _STRETCHES = 10  # of a run, over which equations that were not fitted to it must hold
 
 
@@ -122,7 +123,7 @@ def _approximate(choice: Choice, proposals: Proposals, tick: Callable[[], None])
         return choice
     fit = choice.best
     tolerant = replace(
-        fit.likelihood, tolerated=noise.negligible(levels(fit), fit.likelihood.data.spread)
+        fit.likelihood, tolerated=noise.negligible(3 * levels(fit), fit.likelihood.data.spread)
     )
     choice = _choose(tolerant.maximise(fit.estimate), proposals, tick, choice)
     return _choose(aligned, proposals, tick) if (aligned := align(choice)) else choice
@@ -162,25 +163,25 @@ def _place_hidden(
         fit = likelihood.maximise(estimate, steps=8)
         tried.append((fit.deviance, fit.estimate))
     best = [estimate for _, estimate in sorted(tried, key=lambda pair: pair[0])[:_HIDDEN_KEPT]]
-    fits = [_freest(fits) for estimate in best if (fits := likelihood.release(estimate, steps=40))]
-    return min(fits, key=lambda fit: np.log(fit.misfit).sum()).estimate if fits else proposed
+    ladders = [fits for estimate in best if (fits := likelihood.release(estimate, steps=40))]
+    ends = [(not fits[-1].is_released, fits[-1].deviance, fits[-1].estimate) for fits in ladders]
+    return min(ends, key=lambda end: end[:2])[2] if ends else proposed
 
 
 def _track(
     likelihood: Likelihood, estimate: Estimate, proposals: Proposals, tick: Callable[[], None]
 ) -> Fit | None:
     """Mend the terms while the measurements hold the solution close; then let it go."""
-    for attempt in range(2):
-        if not (fits := likelihood.release(estimate)):
-            return None
-        held = _likeliest(fits)
-        if attempt or held is fits[-1] or not proposals.chooses:
-            break
-        held = _settle(held, tick, release=False)
-        choice = Choice(held, proposals, tick)
-        choice.descend(held, thorough=False)
-        likelihood, estimate = held.likelihood, choice.best.estimate
-    return _freest(fits)
+    if not (fits := likelihood.release(estimate)):
+        return None
+    held, before = _likeliest(fits), _freest(fits)
+    if held is fits[-1] or not proposals.chooses or likelihood.model.hidden:
+        return before
+    held = _settle(held, tick, release=False)
+    choice = Choice(held, proposals, tick)
+    choice.descend(held, thorough=False)
+    after = _freest(held.likelihood.release(choice.best.estimate) or [choice.best])
+    return before if before.is_released and not after.is_released else after
 
 
 def _likeliest(fits: list[Fit]) -> Fit:
@@ -192,7 +193,7 @@ def _freest(fits: list[Fit]) -> Fit:
     """Give the fit with the weakest pull, unless its solution goes astray, as under random forces."""
     free, held = fits[-1], _likeliest(fits)
     astray = free.misfit > np.maximum(_ASTRAY * free.likelihood.data.spread, 1.2 * held.misfit)
-    return held if astray.any() or free.likelihood.pull > 2 * free.least_pull else free
+    return held if astray.any() or not free.is_released else free
 
 
 def _settle(fit: Fit, tick: Callable[[], None], release: bool = True) -> Fit:
@@ -211,7 +212,9 @@ def _reweigh(fit: Fit) -> Fit:
         own, data = fit.likelihood, fit.likelihood.data
         measured = fit.filtered.states[:, : len(data.names)]
         least = np.maximum(data.rounding, PRECISION * data.spread)
-        variances = noise.variances(np.where(own.seen, fit.residuals, np.nan), measured, least)
+        variances = noise.variances(
+            np.where(own.seen, fit.residuals, np.nan), measured * (own.share > _MOSTLY), least
+        )
         outliers = noise.outliers(data, fit.residuals, np.sqrt(variances))
         other = replace(
             own, data=replace(data, outliers=outliers), variances=variances, most_steps=0
