@@ -18,8 +18,12 @@ def test_differences_of_a_sine(grid, order):
 
 
 def test_windows_integrate_by_parts():
-    direct, by_parts = windows(EVEN, 20) @ np.cos(EVEN), windows(EVEN, 20, True) @ np.sin(EVEN)
-    np.testing.assert_allclose(by_parts, direct, atol=1e-4)
+    bumps = windows(EVEN, 20).toarray()
+    slopes = differences(EVEN, 1) @ bumps.T
+    inner = slice(1, -1)  # the outermost windows end at the one-sided stencils
+    np.testing.assert_allclose(
+        (-np.sin(EVEN) @ slopes)[inner], (bumps @ np.cos(EVEN))[inner], atol=1e-4
+    )
 
 
 def test_noise_is_measured_and_mostly_removed():

@@ -164,12 +164,17 @@ def test_standard_errors_are_scipys():
         np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
-def test_standard_errors_of_the_weak_form_match_the_scatter():
+@pytest.mark.parametrize("refine", [None, False])
+def test_standard_errors_match_the_scatter(refine):
     clean, scores = LORENZ.simulate(1500), []
     terms = Terms({name: list(own) for name, own in LORENZ.coefficients.items()})
     for rng in map(np.random.default_rng, range(20)):
         noisy = clean.trajectories[0] + rng.normal(0, 0.2, (1500, 3))
-        summary = SINDy(terms, clean.names, sparse=False).fit(noisy, t=clean.times[0]).summary()
+        summary = (
+            SINDy(terms, clean.names, sparse=False, refine=refine)
+            .fit(noisy, t=clean.times[0])
+            .summary()
+        )
         found, errors = summary["coefficients"], summary["standard_errors"]["coefficients"]
         scores += [
             (found[k][t] - c) / errors[k][t]
@@ -280,8 +285,8 @@ def test_a_simulation_that_blows_up_says_where():
         ({"x": X, "t": X[:9]}, "200 values"),
         ({"x": X[:3], "t": 1}, "at least 5 samples"),
         ({"x": X, "y": X[:9]}, "same rows"),
-        ({"x": np.r_[X, np.nan], "t": 1}, "row 200"),
-        ({"x": np.ma.masked_equal(X, -2), "t": 1}, "missing or infinite value in row 0"),
+        ({"x": np.r_[X, np.inf], "t": 1}, "row 200"),
+        ({"x": np.ma.masked_all(200), "t": 1}, "no measured value"),
         ({"x": [["a", "b"]], "t": 1}, "real numbers"),
     ],
 )

@@ -1,6 +1,6 @@
 """Equations, by `sindy` and `pdefind`. `discovery` lists the stages.
 
-`variables` and `derivatives` → `differentiation` or `weak_form` → `regression` → `projection` →
-`search` → `objective` → `selection` of `subsets` → `reweighting` → `model` → `inference`,
-`simulation`.
+`variables` and `derivatives` → `differentiation` or `weak_form` → `rows` of a `regression` →
+`projection` → `search` → `objective` → `selection` of `subsets` → `model` → `refinement`, on
+`integration` → `inference` from `residuals`, `verdict` → `simulation`.
 """

@@ -181,7 +181,10 @@ class Discovery(Estimator):
 
 def _describe(candidate: Candidate) -> dict[str, Any]:
     model, allowed, score = candidate.model, candidate.objective.allowed, candidate.held_out_score
-    summary = infer(model, candidate.projection, allowed, candidate.weights, candidate.errors)
+    is_solved = candidate.measurements is not None and isinstance(model.dictionary, Terms)
+    summary = infer(
+        model, candidate.projection, allowed, candidate.weights, candidate.errors, is_solved
+    )
     summary |= {"score": summary["score"] if score is None else score, "held_out_score": score}
     assert candidate.verdict is not None
     summary |= {

@@ -22,10 +22,12 @@ def infer(
     allowed: np.ndarray,
     weights: np.ndarray,
     refined: tuple[np.ndarray, np.ndarray] | None,
+    is_solved: bool,
 ) -> dict[str, Any]:
     """Describe a fit as result.json does. `weights` are those that the equations had in it.
 
     `refined` holds the (terms, equations) and (parameters,) errors of a fit to the measurements.
+    `is_solved`: whether the solutions were judged, which says more than a derivative's R².
     """
     support, terms = model.coefficients != 0, model.dictionary.names()
     columns = projection.columns(support, compress=False)
@@ -65,7 +67,7 @@ def infer(
         "score": r_squared.mean(),
         "warnings": [
             # The derivatives' faults do not touch a fit to the measurements.
-            *_fit_warnings(model, np.ones_like(squares) if refined else r_squared, squares),
+            *_fit_warnings(model, np.ones_like(squares) if is_solved else r_squared, squares),
             *([] if refined else _derivative_warnings(model, projection)),
             *_collinearity_warnings(model, projection, allowed),
             *_parameter_warnings(model, named_errors),

@@ -20,6 +20,8 @@ from koopdict.training.optimizers import assign
 CRITERIA = ("significance", "pdefind")
 _ROUNDS = 5
 _PDEFIND_EPSILON = 1e-7  # of the penalty ε κ ‖ξ‖₀ (Rudy, Brunton, Proctor and Kutz, 2017)
+_CLEAN = 0.1  # by trial: a term must gain 10 times a residual of 1e-6, 1,000 times one of 1e-12
+_SMOOTH = 0.3  # the correlation of neighbouring rows, above which their errors are systematic
 _SMALL_TERM = 1e-4  # as a share of the targets' energy
 
 
@@ -89,17 +91,16 @@ class Selection:
         unevenness = np.square(basis).sum(1) @ squares / (rank * squares.mean() + 1e-300)
         variance = np.trace(noise.covariance(basis)) / rank * max(unevenness, 1)
         chance = variance * (math.log(len(rows)) + 2 * math.log(max(self.allowed.sum(), 1)) + 2)
-        if rows.truncation is None and noise.smoothness < 0.3:
+        if rows.truncation is None and noise.smoothness < _SMOOTH:
             return chance
-        # Wrong terms can explain most of a systematic error. So a small term must gain a multiple
-        # of the residual, the larger the cleaner the data, and more than the differences' error.
+        # Wrong terms can explain most of the differences' error, the more so the cleaner the data.
+        # A field has no fit to its measurements that would drop them again.
         share = squares.sum() / energy
         truncation = (
             0 if rows.truncation is None else len(rows) * rows.truncation[equation] / energy
         )
-        return max(
-            chance, energy * min(max(2 * share, 0.1 * share ** (2 / 3), truncation), _SMALL_TERM)
-        )
+        systematic = max(2 * share, _CLEAN * share ** (2 / 3), truncation)
+        return max(chance, energy * min(systematic, _SMALL_TERM))
 
     def _subsets(self, support: np.ndarray, banned: np.ndarray | None = None) -> np.ndarray:
         """Choose each equation's terms with w held."""

@@ -1,6 +1,7 @@
 """The estimator of ordinary differential equations, and of measured left-hand sides."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -206,7 +207,7 @@ class SINDy(Discovery):
 
     def _judge(self, candidate: Candidate, may_refit: bool, progress: Progress) -> Candidate:
         model, data, rows = candidate.model, candidate.measurements, candidate.rows
-        vars(self).pop("comparison_", None)
+        self.comparison_: Any = None  # the measurements beside the solution, for the report
         if data is None:
             return candidate.judged(of_targets(model, rows))
         if not isinstance(model.dictionary, Terms):
@@ -244,7 +245,7 @@ class SINDy(Discovery):
             )
             results = np.split(whole, data.origins[1:])
         else:
-            clocks = series.times or [None] * len(series.trajectories)
+            clocks = series.times or itertools.repeat(None)
             results = [
                 model.evaluate(
                     dict(zip(model.columns, np.asarray(table, dtype=float).T))

@@ -1,7 +1,11 @@
 """The figures of found equations: their fit, their simulation and their loss landscape."""
 
+from __future__ import annotations
+
 import contextlib
 import copy
+from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -11,12 +15,16 @@ from koopdict.dictionaries import Terms
 from koopdict.equations.model import Equations
 from koopdict.equations.projection import Projection
 from koopdict.equations.regression import Regression
-from koopdict.equations.simulation import simulate_ode, simulate_pde
+from koopdict.equations.simulation import simulate_pde
 from koopdict.errors import InputError
 from koopdict.report.figures import Figures, panels
 from koopdict.report.run import Run
 
+if TYPE_CHECKING:
+    from koopdict.equations.refinement.outcome import Comparison
+
 _MOST_PANELS = 6
+_MOST_RUNS = 30
 _MOST_POINTS = 3000
 
 
@@ -26,13 +34,17 @@ def draw(run: Run) -> Figures:
     figures = {"fit": _fit(model, rows)}
     if model.kind == "pde" and len(model.space) == 1:
         figures["field"] = _surface(run)
+    if comparison := getattr(run.estimator, "comparison_", None):
+        figures = _solution(run, comparison) | figures
     with contextlib.suppress(InputError):  # a model that blows up just gets no such picture
         if model.kind == "pde":
             figures["error_contour"] = _error_contour(run)
-        elif model.names == model.columns and run.record.times:
-            figures["simulation"] = _orbit(run)
-    if isinstance(model.dictionary, Terms) and run.summary["parameters"]:
-        figures["loss_landscape"] = _landscape(model, rows, list(run.summary["parameters"]))
+    if not comparison:
+        figures["residuals"] = _row_residuals(model, rows)
+    if isinstance(model.dictionary, Terms) and not model.hidden:
+        lags = {place.name for place in model.dictionary.places if place.role == "delay"}
+        if names := [name for name in run.summary["parameters"] if name not in lags]:
+            figures["loss_landscape"] = _landscape(model, rows, names)
     return figures
 
 
@@ -56,18 +68,65 @@ def _fit(model: Equations, rows: Regression) -> Figure:
     return figure
 
 
-def _orbit(run: Run) -> Figure:
-    model, series = run.estimator.model_, run.record
-    times, states = series.times[0][:20_000], np.array(series.trajectories[0][:20_000], dtype=float)
-    orbit = simulate_ode(model, states[0], times, None, budget=200_000)
-    names = model.names[:_MOST_PANELS]
-    figure, axes = panels(len(names), "Simulated from the first sample", across=1, sharex=True)
-    for axis, name, measured, modelled in zip(axes, names, states.T, orbit.T):
-        axis.plot(times, measured, linewidth=2.5, alpha=0.5, label="data")
-        axis.plot(times, modelled, linewidth=1, label="model")
-        axis.set(ylabel=name)
-    axes[-1].set(xlabel=series.time_name)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
+def _solution(run: Run, comparison: Comparison) -> Figures:
+    """Draw the solution on the measurements, and the residuals beside the noise."""
+    model, fit = run.estimator.model_, run.summary["fit"]
+    states, names = model.states[:_MOST_PANELS], model.measured[:_MOST_PANELS]
+    how = "from its fitted start" if comparison.is_free else "held on track by the measurements"
+    above, courses = panels(len(states), f"The solution, {how}", across=1, sharex=True)
+    below, errors = panels(len(names), "The measurements minus the solution", across=1, sharex=True)
+    runs = [slice(*ends) for ends in pairwise(comparison.edges)]
+    overlaid = bool((np.diff(comparison.times) < 0).any())
+    for number, whole in enumerate(runs[:_MOST_RUNS]):
+        own = slice(whole.start, whole.stop, (whole.stop - whole.start) // 20_000 + 1)
+        times, colour = comparison.times[own], f"C{number * overlaid}"
+        dots = {
+            "color": colour,
+            "marker": ".",
+            "linestyle": "",
+            "markersize": 2 if len(comparison.times) > 300 else 6,
+        }
+        counted = np.where(comparison.outliers[own], np.nan, 1)
+        for axis, readings in zip(courses, (comparison.readings[own] * counted).T):
+            axis.plot(times, readings, alpha=0.6, label="measured", **dots)
+        for axis, solution in zip(courses, comparison.solution[own].T):
+            axis.plot(times, solution, "k", linewidth=0.8, label="solution")
+        for axis, residuals in zip(errors, (comparison.residuals[own] * counted).T):
+            axis.plot(times, residuals, label="residual", **dots)
+    for axis, name, outliers in zip(errors, names, comparison.outliers.T):
+        noise = fit["noise"][name] or 0
+        axis.axhspan(-2 * noise, 2 * noise, color="0.85", zorder=0, label="twice the noise")
+        if outliers.any():
+            times, height = comparison.times[outliers], np.full(outliers.sum(), 0.97)
+            axis.plot(times, height, "rx", transform=axis.get_xaxis_transform(), label="set aside")
+    for figure, axes, labels in (above, courses, states), (below, errors, names):
+        legend = {
+            label: handle
+            for axis in axes
+            for handle, label in zip(*axis.get_legend_handles_labels())
+        }
+        figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=3)
+        axes[-1].set(xlabel=run.record.time_name)
+        for axis, label in zip(axes, labels):
+            axis.set(ylabel=label + " (hidden)" * (label in model.hidden))
+    return {"simulation": above, "residuals": below}
+
+
+def _row_residuals(model: Equations, rows: Regression) -> Figure:
+    """Draw the residual of each left-hand side row by row; for a field, its size over time."""
+    names = model.left_sides()[:_MOST_PANELS]
+    figure, axes = panels(len(names), "The data minus the model", across=1, sharex=True)
+    residuals = (rows.targets.numpy() - model.fitted(rows)).reshape(
+        len(rows.values), -1, len(model.names)
+    )
+    for axis, name, own in zip(axes, names, np.moveaxis(residuals, -1, 0)):
+        is_field = model.kind == "pde"
+        axis.plot(np.sqrt(np.square(own).mean(1)) if is_field else own[:, 0], ".", markersize=3)
+        axis.axhline(0, color="k", linewidth=0.7)
+        axis.set(ylabel=name + ", rms over space" * is_field)
+    axes[-1].set(
+        xlabel="window in time" if rows.windows else "time step" if model.kind == "pde" else "row"
+    )
     return figure
 
 

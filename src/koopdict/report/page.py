@@ -10,6 +10,7 @@ import yaml
 
 from koopdict.report import answer
 from koopdict.report.run import Run
+from koopdict.report.verdict import fit_table
 
 _PACKAGES = ("koopdict", "torch", "lightning", "hydra-core", "numpy", "scipy", "mdtraj")
 
@@ -18,7 +19,11 @@ def write_report(run: Run, pictures: list[Path]) -> None:
     """Write the answer, the warnings, the figures, and what it takes to repeat the run."""
     summary = run.summary
     if "equations" in summary:
-        tables = [*answer.parameter_tables(summary), answer.coefficient_table(summary)]
+        tables = [
+            fit_table(summary),
+            *answer.parameter_tables(summary),
+            answer.coefficient_table(summary),
+        ]
     else:
         tables = answer.spectrum_tables(summary, most=8)
     source = resources.files("koopdict.report").joinpath("page.html").read_text(encoding="utf-8")

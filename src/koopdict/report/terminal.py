@@ -8,6 +8,7 @@ from rich.console import Console
 
 from koopdict.report import answer
 from koopdict.report.run import Run
+from koopdict.report.verdict import fit_table
 
 
 def _console() -> Console:
@@ -47,7 +48,7 @@ def print_summary(run: Run) -> None:
     summary = run.summary
     if "equations" in summary:
         _console().print("\n" + "\n".join(summary["equations"]), style="bold", soft_wrap=True)
-        tables = answer.parameter_tables(summary)
+        tables = [*answer.parameter_tables(summary), fit_table(summary)]
     else:
         tables = answer.spectrum_tables(summary, most=6)
     for content in tables:

@@ -13,7 +13,7 @@ import numpy as np
 from koopdict.equations.integration.signals import Timeline
 from koopdict.equations.integration.tape import Tape, compiled, run
 
-_EXPLICIT = [
+_EXPLICIT: list[list[float]] = [
     [0],
     [1 / 5],
     [3 / 40, 9 / 40],
@@ -23,7 +23,7 @@ _EXPLICIT = [
     [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
     [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40],
 ]
-_IMPLICIT = [
+_IMPLICIT: list[list[float]] = [
     [1 / 4],
     [1 / 2, 1 / 4],
     [17 / 50, -1 / 25, 1 / 4],
@@ -34,9 +34,7 @@ _IMPLICIT = [
     [-3 / 16, -27 / 32, 25 / 32, 0, 1 / 4],
 ]
 # (method, stage, stage); the last row weighs the stages into the error.
-_TABLEAU = np.array(
-    [[np.pad(row, (0, 7 - len(row))) for row in m] for m in (_EXPLICIT, _IMPLICIT)], float
-)
+_TABLEAU = np.array([[np.pad(row, (0, 7 - len(row))) for row in m] for m in (_EXPLICIT, _IMPLICIT)])
 _NODES = _TABLEAU.sum(2)
 _STIFF = 2.0  # step × decay rate; explicit steps are stable up to 3.3
 _NEWTON_STEPS = 8
@@ -116,16 +114,16 @@ def advance(
     times, pieces = timeline.times, timeline.pieces
     n, columns, signals = len(state), tangent.shape[1], pieces.shape[1]
     length, done = times[node + 1] - times[node], 0.0
-    shortest = length / _STEPS_AT_A_SWITCH if switches else 0.0
 
     while done < length:
         counters[1] -= 1
+        shortest = min(length / _STEPS_AT_A_SWITCH, 1 / max(counters[2], 0.0)) if switches else 0.0
         parts = math.ceil((length - done) / max(min(counters[0], length), shortest) - 1e-9)
         h = (length - done) / max(parts, 1)
         if counters[1] < 0 or not done + h > done or h < 1e-30 * length:
             counters[3] = done
             return False
-        method = int(h * counters[2] > _STIFF and not switches)
+        method = int(h * counters[2] > _STIFF)
         count, diagonal, settled = 5 if method else 7, h * _TABLEAU[method, 0, 0], True
         for s in range(count):
             offset = done + h * _NODES[method, s]

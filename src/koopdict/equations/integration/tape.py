@@ -6,9 +6,11 @@ One compiled loop runs any such tape. So no model waits for a compiler, and no t
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+import zlib
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -17,7 +19,9 @@ from koopdict.dictionaries import Terms
 from koopdict.dictionaries.formula import NUMPY, Node, parse
 from koopdict.equations.model import Equations
 
-compiled = numba.njit(cache=True, error_model="numpy", nogil=True)
+_SOURCES = zlib.crc32(
+    b"".join(each.read_bytes() for each in sorted(Path(__file__).parent.glob("*.py")))
+)
 
 # The slopes of f(a, b). An operation's code is its place here.
 _RULES = {
@@ -46,6 +50,16 @@ _RULES = {
 }
 _SLOPES = {name: [parse(text) for text in rule] for name, rule in _RULES.items()}
 _CODES = {name: code for code, name in enumerate(_RULES)}
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a function on first use, and cache that on disk where there is a place to write."""
+    # Numba would not notice a change in the functions of another file that this one calls.
+    function.__qualname__ += f"_{_SOURCES:x}"
+    try:
+        return numba.njit(function, cache=True, error_model="numpy", nogil=True, **options)
+    except RuntimeError:
+        return numba.njit(function, error_model="numpy", nogil=True, **options)
 
 
 # fmt: off

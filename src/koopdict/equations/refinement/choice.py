@@ -2,6 +2,7 @@
 
 A support costs −2 ln L / τ + k (ln(N / τ) + 2 ln K), for k unknowns among K candidates and N values
 of which τ count as one. That is the extended BIC (Chen and Chen, 2008) of a quasi-likelihood.
+For short records the second part grows by N / (N − k − 1) (Hurvich and Tsai, 1989).
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ RIVALRY = 4.0  # in cost; Kass and Raftery (1995) call a lead above 6 strong
 _MARGIN = RIVALRY + 2  # a linearised cost is a little off
 _REACH = 3  # in prices of a term: what a descent may yet make up
 _HOPELESS = 0.5  # in the logarithm of the mean square
-_OTHER_LAW = 0.2  # the relative difference of two right-hand sides, in the box around the data
+_TRIFLE, _OTHER_LAW = 0.02, 0.2  # relative differences of right-hand sides, in the data's box
 _FAINT = 1e-30
 _MOST_FITS = 150  # a count, not a time, so that results repeat
 _MISSES = 6  # promising supports in a row that turn out no better
@@ -38,7 +39,7 @@ class Choice:
         self.allowed, self.pool, self.tick = proposals.allowed, proposals.pool, tick
         self.rounds = _ROUNDS if proposals.chooses else 0
         self.fits, self.memory, self.tried = (
-            [_light(start)],
+            [start.without_slopes()],
             1.0,
             {start.estimate.support.tobytes()},
         )
@@ -50,9 +51,9 @@ class Choice:
         return math.log(max(count, math.e)) + 2 * math.log(max(self.allowed.sum(), 1))
 
     def penalty(self, support: np.ndarray) -> float:
-        return self.price * (
-            self.complexity @ support.sum(1) + len(self.likelihood.learned(support))
-        )
+        unknowns = self.complexity @ support.sum(1) + len(self.likelihood.learned(support))
+        values = self.likelihood.share * self.likelihood.counts.sum()
+        return self.price * unknowns * values / max(values - unknowns - 1, 1e-3)
 
     def cost(self, fit: Fit) -> float:
         return fit.deviance / self.memory + self.penalty(fit.estimate.support)
@@ -66,14 +67,19 @@ class Choice:
 
         One that swaps a term for two counts as well, if it is another law away from the data.
         """
-        best, found = self.best, {}
+        best = self.best
+        found: dict[bytes, Fit] = {}
         for fit in sorted(self.fits, key=self.cost):
             lead, adds = (
                 self.cost(fit) - self.cost(best),
                 np.all(fit.estimate.support >= best.estimate.support),
             )
-            if adds:  # terms that only trim a tolerated misfit make no other law
-                is_rival = lead < RIVALRY and not np.any(self.likelihood.tolerated)
+            if adds:  # terms that are trifles, or trim a tolerated misfit, make no other law
+                is_rival = (
+                    lead < RIVALRY
+                    and not np.any(self.likelihood.tolerated)
+                    and _difference(best, fit) > _TRIFLE
+                )
             else:
                 as_close = (
                     fit.deviance - best.deviance < RIVALRY * self.memory and lead < self._reach
@@ -102,7 +108,7 @@ class Choice:
             if rival
             else math.inf
         )
-        self.fits.append(_light(likelihood.maximise(estimate, 15, useless)))
+        self.fits.append(likelihood.maximise(estimate, 15, useless).without_slopes())
         return self.fits[-1]
 
     def _is_hopeless(self, fit: Fit) -> bool:
@@ -213,8 +219,3 @@ def _difference(one: Fit, other: Fit) -> float:
         first, second = (fit.equations.evaluate(box) for fit in (one, other))
         sizes = [np.nanquantile(np.abs(each), 0.8, axis=0) for each in (first - second, first)]
         return float(np.nan_to_num(sizes[0] / sizes[1]).max())
-
-
-def _light(fit: Fit) -> Fit:
-    """Drop a fit's slopes, which take most of its memory."""
-    return replace(fit, filtered=fit.filtered._replace(slopes=fit.filtered.slopes[:0].copy()))

@@ -6,9 +6,9 @@ gain fixed, as in Ljung's prediction-error method (System Identification, 1999, 
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from koopdict.equations.integration.runge_kutta import Work, advance
@@ -136,7 +136,7 @@ def smooth_states(filtered: Filtered, edges: np.ndarray, values: np.ndarray) -> 
             adjoint, earlier = earlier, adjoint
 
 
-@numba.njit(cache=True, fastmath=True, nogil=True)
+@partial(compiled, fastmath=True)
 def eliminate_starts(table: np.ndarray, edges: np.ndarray, factors: np.ndarray) -> None:
     """Project each run's start out of (n + others, rows) columns, by modified Gram–Schmidt.
 

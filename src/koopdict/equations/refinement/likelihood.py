@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -33,6 +33,7 @@ from koopdict.equations.refinement.noise import PRECISION
 PULLS = 3 * 10.0 ** -np.arange(8)
 _CHAOTIC = 7.0  # a free solution is hard to fit once errors grow e⁷-fold along it
 _ROUNDING = 1e-18  # of a sum of squares
+_FIRST_DAMPING, _MOST_DAMPING = 1e-8, 100.0  # after a failed step
 _SETTLED = 0.02  # in −2 ln L
 
 
@@ -103,6 +104,12 @@ class Fit:
             usual_hidden=hidden.tolist(),
         )
 
+    def without_slopes(self) -> Fit:
+        """Drop the slopes, which take most of a fit's memory."""
+        return replace(
+            self, filtered=self.filtered._replace(slopes=self.filtered.slopes[:0].copy())
+        )
+
     @property
     def is_released(self) -> bool:
         """Whether the solution is as free as chaos allows."""
@@ -129,14 +136,28 @@ class Linearised:
         factor = linalg.lapack.dgeqrf(self.table.T, lwork=64 * size)[0][:size]
         return np.pad(np.triu(factor), ((0, size - len(factor)), (0, 0)))
 
-    def start_change(self, change: np.ndarray, length: float = 1.0) -> np.ndarray:
+    def _damped_starts(self, damping: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the starts' (runs, n, n) block R, the rest of their rows, and their (runs, 1, 1) ridge."""
+        own, rest = np.split(self.factors, [self.factors.shape[1]], axis=2)
+        return own, rest, max(damping, 1e-13) * np.square(own).sum((1, 2), keepdims=True) + 1e-300
+
+    def start_change(self, change: np.ndarray, damping: float) -> np.ndarray:
         """Give the (runs, n) scaled change of the starts that goes with one of the unknowns."""
-        n = self.factors.shape[1]
-        own, right = self.factors[..., :n], self.factors[..., n:] @ np.r_[-change, length]
-        # The ridge keeps a start that the data hardly see within its scale.
-        return np.linalg.solve(own.mT @ own + np.eye(n) / length**4, own.mT @ right[..., None])[
-            ..., 0
-        ]
+        own, rest, ridge = self._damped_starts(damping)
+        right = own.mT @ rest @ np.r_[-change, 1][:, None]
+        return np.linalg.solve(own.mT @ own + ridge * np.eye(own.shape[1]), right)[..., 0]
+
+    def step(self, damping: float, movable: np.ndarray) -> np.ndarray:
+        """Give the Levenberg–Marquardt change of the `movable` unknowns, with the starts damped too."""
+        own, rest, ridge = self._damped_starts(damping)
+        # What damped starts cannot absorb stays in the problem.
+        root = np.linalg.cholesky(own @ own.mT / ridge + np.eye(own.shape[1]))
+        rows = np.vstack([self.triangle, np.linalg.solve(root, rest).reshape(-1, rest.shape[2])])
+        norms = np.sqrt(np.square(self.triangle).sum(0) + np.square(rest).sum((0, 1)))[:-1].clip(
+            1e-300
+        )
+        left, sizes, right = np.linalg.svd(rows[:, :-1] * movable / norms, full_matrices=False)
+        return right.T @ (sizes / (sizes**2 + damping) * (left.T @ rows[:, -1])) / norms
 
 
 @dataclass(frozen=True)
@@ -291,7 +312,7 @@ class Likelihood:
         columns, shape = 0 if free is None else int(free.sum()) + len(smooth) + n, data.values.shape
         steps = self.most_steps or 100 * len(timeline.times) + 100_000
         work = Work.of(tape, self._tolerance, 1e-12, steps, columns + n * bool(self.pull))
-        shapes = (
+        shapes: tuple[Any, ...] = (
             (shape[0], n),
             shape,
             shape,
@@ -331,7 +352,7 @@ class Likelihood:
             return any(
                 self.terms.has_pole(j, values, NUMPY)
                 or np.isnan(self.terms.formulas[j].evaluate(values, NUMPY)).any()
-                for j in varying
+                for j in varying.tolist()
             )
 
     def linearise(
@@ -369,7 +390,7 @@ class Likelihood:
     def maximise(self, estimate: Estimate, steps: int = 30, useless: float = math.inf) -> Fit:
         """Take Levenberg–Marquardt steps, but give up where the deviance will stay above `useless`."""
         free = estimate.support & (not self.fixed)
-        fit, damping = self.evaluate(estimate, free), 1e-9
+        fit, damping = self.evaluate(estimate, free), 1e-13
         for number in range(steps if fit.deviance < math.inf else 0):
             linear = self.linearise(fit)
             left = np.square(linear.triangle[-1, -1]) / (self.share * self.counts.sum())
@@ -379,40 +400,31 @@ class Likelihood:
             )
             if promised < _SETTLED or (number and fit.deviance - 2 * max(hope, promised) > useless):
                 break
-            for raised, trial in self._trials(fit.estimate, linear, damping):
+            movable = self._movable(fit.estimate, linear)
+            while True:
+                trial = self.moved(
+                    fit.estimate, linear, linear.step(damping, movable), free, damping
+                )
                 if (better := self.evaluate(trial, free)).deviance < fit.deviance:
-                    damping = raised / 30
                     break
-                if (
-                    promised < 100 * _SETTLED
-                ):  # the slopes hold the gain fixed, so they are not exact
+                damping = max(30 * damping, _FIRST_DAMPING)
+                # The slopes hold the gain fixed, so a small promise may be an empty one.
+                if damping > _MOST_DAMPING or promised < 100 * _SETTLED:
                     return fit
-            else:
-                break
-            fit, gain = better, fit.deviance - better.deviance
-            if gain < _SETTLED:
+            fit, gain, damping = better, fit.deviance - better.deviance, damping / 10
+            if gain < _SETTLED and not (promised > 100 * _SETTLED and damping > _FIRST_DAMPING):
                 break
         return fit
 
-    def _trials(
-        self, estimate: Estimate, linear: Linearised, damping: float
-    ) -> Iterator[tuple[float, Estimate]]:
-        """Yield ever shorter steps, each with its damping."""
-        slopes, target = linear.triangle[:, :-1].copy(), linear.triangle[:, -1]
-        learned = self.learned(estimate.support)
-        count, downhill = slopes.shape[1] - len(learned), np.sign(target @ slopes)
+    def _movable(self, estimate: Estimate, linear: Linearised) -> np.ndarray:
+        """Mark the unknowns but for parameters whose way down is barred by a bound."""
+        learned, downhill = (
+            self.learned(estimate.support),
+            linear.triangle[:, -1] @ linear.triangle[:, :-1],
+        )
+        count = len(downhill) - len(learned)
         bound = np.where(downhill[count:] > 0, self.limits[1, learned], self.limits[0, learned])
-        slopes[:, count:] *= estimate.parameters[learned] != bound
-        norms = np.linalg.norm(slopes, axis=0).clip(1e-300)
-        left, sizes, right = np.linalg.svd(slopes / norms, full_matrices=False)
-        for length in 0.5 ** np.arange(7):
-            change = right.T @ (sizes / (sizes**2 + damping) * (left.T @ target)) / norms
-            change *= length**0.5
-            yield (
-                damping,
-                self.moved(estimate, linear, change, estimate.support & bool(count), length),
-            )
-            damping = max(30 * damping, 0.1 * sizes[sizes**2 > 1e4 * _ROUNDING].min(initial=1) ** 2)
+        return np.r_[np.ones(count, bool), estimate.parameters[learned] != bound]
 
     def moved(
         self,
@@ -420,14 +432,14 @@ class Likelihood:
         linear: Linearised,
         change: np.ndarray,
         free: np.ndarray,
-        length: float = 1.0,
+        damping: float = _FIRST_DAMPING / 100,
     ) -> Estimate:
         """Apply a change of the `free` coefficients and the parameters, and let the starts follow."""
         coefficients, parameters = estimate.coefficients.copy(), estimate.parameters.copy()
         coefficients[free] += change[: free.sum()]
         learned = self.learned(estimate.support)
         parameters[learned] += change[free.sum() :][: len(learned)]
-        starts = estimate.starts + self.scales * linear.start_change(change, length)
+        starts = estimate.starts + self.scales * linear.start_change(change, damping)
         return Estimate(estimate.support, coefficients, parameters.clip(*self.limits), starts)
 
     def likeliest_pull(self, estimate: Estimate, lowest: float = 0.0) -> Fit:

@@ -76,7 +76,9 @@ class Neighbours:
     def _best(self, options: np.ndarray, held: np.ndarray, prices: np.ndarray) -> np.ndarray:
         """Choose among the (terms, equations) options, beside the terms that are held."""
         # A term with parameters brings their slopes along, so it stays unless it is banned.
-        held = held | options & self.estimate.support & self.likelihood.dependence.any(1)[:, None]
+        held = held | options & self.estimate.support & np.any(
+            self.likelihood.dependence, axis=1, keepdims=True
+        )
         options, columns = options & ~held, self._columns(held)
         basis = span(self.triangle[:, :-1][:, columns])[0]
         table = np.column_stack([self.triangle[:, : self.size][:, options[self.pool]], self.target])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-import time
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
+from koopdict.dictionaries import Terms
 from koopdict.equations.discovery import Candidate
 from koopdict.equations.model import Equations
 from koopdict.equations.projection import Projection
@@ -24,9 +25,9 @@ from koopdict.equations.rows import estimated_rows
 from koopdict.equations.verdict import Verdict, rival_warnings
 
 _MANY_OUTLIERS = 0.05
-_PATIENCE = 2.0  # seconds before a progress bar appears
 
 
+@np.errstate(all="ignore")  # many a trial overflows, and is dropped for it
 def against_measurements(
     candidate: Candidate, refine: bool | None, chooses: bool, derivative: str
 ) -> tuple[Candidate, Comparison]:
@@ -34,19 +35,20 @@ def against_measurements(
     model, data = candidate.model, candidate.measurements
     assert data is not None
     fit, refined = None, None
-    if refine is False or (refine is None and candidate.remarks["derivative"] != "weak"):
-        fit = stages.follow(model, data)
-    if refine or (refine is None and not (fit and data.is_plain and stages.is_exact(fit))):
-        allowed, count = candidate.objective.allowed, int(np.isfinite(data.values).sum())
-        proposals = Proposals(
-            candidate.projection, candidate.search, allowed, chooses, count, candidate.rng
-        )
-        start = replace(model, dictionary=copy.deepcopy(model.dictionary))
-        with _progress_bar() as tick:
-            refined = stages.refine(start, data, proposals, tick)
-        candidate = (
-            _adopt(candidate, refined, derivative) if refined else replace(candidate, model=start)
-        )
+    with _progress_bar() as tick:
+        if refine is False or (refine is None and candidate.remarks["derivative"] != "weak"):
+            fit = stages.follow(model, data)
+        if refine or (refine is None and not (fit and data.is_plain and stages.is_exact(fit))):
+            allowed, count = candidate.objective.allowed, int(np.isfinite(data.values).sum())
+            proposals = Proposals(
+                candidate.projection, candidate.search, allowed, chooses, count, candidate.rng
+            )
+            # The search goes on moving the dictionary's parameters, so the model gets a copy.
+            candidate = replace(
+                candidate, model=replace(model, dictionary=copy.deepcopy(model.dictionary))
+            )
+            refined = stages.refine(candidate.model, data, proposals, tick)
+    candidate = _adopt(candidate, refined, derivative) if refined else candidate
     fit = refined.fit if refined else fit or stages.follow(candidate.model, data)
     rivals = [each.equations for each in refined.rivals] if refined else []
     verdict, (notes, doubts) = _verdict(fit, rivals), _remarks(fit)
@@ -132,7 +134,8 @@ def _verdict(fit: Fit, rivals: list[Equations]) -> Verdict:
 def _remarks(fit: Fit) -> tuple[list[str], list[str]]:
     """Give the notes on how the measurements were taken, and the warnings."""
     own, data = fit.likelihood, fit.likelihood.data
-    notes, warnings = [], []
+    notes: list[str] = []
+    warnings: list[str] = []
     for name, marks, variances in zip(data.names, data.outliers.T, own.variances.T):
         if marks.any():
             text = f"Outliers of {name} were set aside: {data.rows(np.flatnonzero(marks))}."
@@ -154,10 +157,9 @@ def _remarks(fit: Fit) -> tuple[list[str], list[str]]:
 
 def _hidden_warnings(model: Equations, open_directions: int) -> list[str]:
     """Say how far the measurements determine the hidden states."""
-    names, used = (
-        ", ".join(model.hidden),
-        {name for j in model.kept for name in model.dictionary.formulas[j].names},
-    )  # type: ignore[index, union-attr]
+    terms = model.dictionary
+    assert isinstance(terms, Terms)
+    names, used = ", ".join(model.hidden), {n for j in model.kept for n in terms.formulas[j].names}
     if not model.hidden:
         return []
     if open_directions > len(model.hidden) or not used >= set(model.hidden):
@@ -174,19 +176,13 @@ def _hidden_warnings(model: Equations, open_directions: int) -> list[str]:
 
 @contextmanager
 def _progress_bar() -> Iterator[Callable[[], None]]:
-    """Give a function to call for each fit. In a terminal, long work then shows a bar."""
-    console, started = Console(stderr=True), time.monotonic()
-    columns = "Fitting the measurements", BarColumn(), "{task.completed} fits", TimeElapsedColumn()
-    bar = Progress(*columns, console=console, transient=True)
-    task = bar.add_task("", total=None)
-
-    def tick() -> None:
-        bar.advance(task)
-        if (console.is_terminal or console.is_jupyter) and time.monotonic() - started > _PATIENCE:
-            bar.start()
-
-    try:
-        yield tick
-    finally:
-        if bar.live.is_started:
-            bar.stop()
+    """Give a function to call for each fit. A terminal shows their count, and keeps no trace."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield lambda: None
+        return
+    columns = "{task.description}", BarColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=console, transient=True) as bar:
+        task = bar.add_task("Solving the equations (the first run ever compiles)", total=None)
+        counts = itertools.count(1)
+        yield lambda: bar.update(task, description=f"Fitting the measurements, fit {next(counts)}")

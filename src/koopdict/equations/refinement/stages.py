@@ -22,7 +22,7 @@ from koopdict.equations.refinement.proposals import Proposals
 
 _ASTRAY = 0.5  # of a state's spread: a free solution that misses by more says nothing
 _ROUNDS = 3
-_HIDDEN_GUESSES, _HIDDEN_KEPT = 24, 6
+_HIDDEN_GUESSES, _HIDDEN_KEPT = 20, 4
 _MOSTLY = 0.8  # of the values, which the runs' starts must leave for the noise's shape to show
 _STRETCHES = 10  # of a run, over which equations that were not fitted to it must hold
 
@@ -51,6 +51,7 @@ def is_exact(fit: Fit) -> bool:
     return bool(np.all(fit.misfit < PRECISION * fit.likelihood.data.spread))
 
 
+@np.errstate(all="ignore")
 def reconstruct(model: Equations, data: Measurements) -> np.ndarray | None:
     """Give the (samples, all states) that suit the equations and the measurements best."""
     likelihood, estimate = _begin(model, data, fixed=True)
@@ -78,19 +79,24 @@ def refine(
 ) -> Refined | None:
     """Fit the proposed equations and those near them. None: no solution gets through the data."""
     likelihood, proposed = _begin(model, data)
-    if model.hidden:
-        proposed = _place_hidden(likelihood, proposed, proposals.rng, tick)
     empty = replace(
-        proposed, support=proposed.support & False, coefficients=0 * proposed.coefficients
+        proposed,
+        support=proposed.support & (not proposals.chooses),
+        coefficients=0 * proposed.coefficients,
     )
-    fit = _track(likelihood, proposed, proposals, tick) or _track(
-        likelihood, empty, proposals, tick
+    fit = (
+        _place_hidden(likelihood, proposals.rng, tick)
+        if model.hidden
+        else _track(likelihood, proposed, proposals, tick)
     )
+    if not (model.hidden or (fit and fit.is_released)):
+        fit = _shoot(likelihood, proposed, proposals, tick) or fit
+    fit = fit or _track(likelihood, empty, proposals, tick)
     if fit is None:
         return None
     choice = _choose(_settle(fit, tick), proposals, tick)
     if not model.hidden:
-        _try_other_starts(choice, empty, proposals, tick)
+        _try_other_starts(choice, proposed, empty, proposals, tick)
     for _ in range(_ROUNDS):  # better terms show the noise better, which may change the terms
         settled = _settle(choice.best, tick)
         if _is_like(settled.likelihood, choice.likelihood):
@@ -149,23 +155,38 @@ def _begin(
 
 
 def _place_hidden(
-    likelihood: Likelihood, proposed: Estimate, rng: np.random.Generator, tick: Callable[[], None]
-) -> Estimate:
-    """Try many guesses at the hidden states briefly, and the best few in full."""
-    model, data, tried = likelihood.model, likelihood.data, []
-    support = likelihood.terms.allowed(model.names)
-    likelihood = replace(likelihood, pull=0.1, most_steps=20 * len(data.times) + 5000)
+    likelihood: Likelihood, rng: np.random.Generator, tick: Callable[[], None]
+) -> Fit | None:
+    """Try many guesses at the hidden states briefly, held and free, and the best few in full."""
+    model, data = likelihood.model, likelihood.data
+    support, brief = (
+        likelihood.terms.allowed(model.names),
+        replace(likelihood, most_steps=20 * len(data.times) + 5000),
+    )
+    held, free = [], []
     for coefficients, parameters, states in itertools.islice(
         guess_hidden(model, data, rng), _HIDDEN_GUESSES
     ):
         tick()
         estimate = Estimate(support, coefficients, parameters, states[data.edges[:-1]])
-        fit = likelihood.maximise(estimate, steps=8)
-        tried.append((fit.deviance, fit.estimate))
-    best = [estimate for _, estimate in sorted(tried, key=lambda pair: pair[0])[:_HIDDEN_KEPT]]
-    ladders = [fits for estimate in best if (fits := likelihood.release(estimate, steps=40))]
-    ends = [(not fits[-1].is_released, fits[-1].deviance, fits[-1].estimate) for fits in ladders]
-    return min(ends, key=lambda end: end[:2])[2] if ends else proposed
+        held.append(replace(brief, pull=0.1).maximise(estimate, steps=8).without_slopes())
+        free.append(brief.maximise(estimate, steps=8).without_slopes())
+    held, free = (
+        sorted(each, key=lambda fit: fit.deviance)[:_HIDDEN_KEPT] for each in (held, free)
+    )
+    ends = [_freest(fits) for fit in held if (fits := likelihood.release(fit.estimate, steps=40))]
+    ends += [fit for each in free if not _is_astray(fit := likelihood.maximise(each.estimate, 60))]
+    return min(ends, key=lambda fit: (not fit.is_released, fit.deviance), default=None)
+
+
+def _is_astray(fit: Fit) -> bool:
+    return not np.all(
+        fit.misfit
+        < np.maximum(
+            _ASTRAY * fit.likelihood.data.spread,
+            noise.ABOVE_THE_NOISE * noise.first_levels(fit.likelihood.data),
+        )
+    )
 
 
 def _track(
@@ -175,13 +196,24 @@ def _track(
     if not (fits := likelihood.release(estimate)):
         return None
     held, before = _likeliest(fits), _freest(fits)
-    if held is fits[-1] or not proposals.chooses or likelihood.model.hidden:
+    if held is fits[-1] or not proposals.chooses:
         return before
     held = _settle(held, tick, release=False)
     choice = Choice(held, proposals, tick)
     choice.descend(held, thorough=False)
     after = _freest(held.likelihood.release(choice.best.estimate) or [choice.best])
     return before if before.is_released and not after.is_released else after
+
+
+def _shoot(
+    likelihood: Likelihood, estimate: Estimate, proposals: Proposals, tick: Callable[[], None]
+) -> Fit | None:
+    """Mend the terms on the free solution. A pull hides the fast terms of a stiff system."""
+    if (fit := likelihood.maximise(estimate)).deviance == np.inf:
+        return None
+    choice = Choice(fit, proposals, tick)
+    choice.descend(fit, thorough=False)
+    return None if _is_astray(choice.best) else choice.best
 
 
 def _likeliest(fits: list[Fit]) -> Fit:
@@ -192,8 +224,7 @@ def _likeliest(fits: list[Fit]) -> Fit:
 def _freest(fits: list[Fit]) -> Fit:
     """Give the fit with the weakest pull, unless its solution goes astray, as under random forces."""
     free, held = fits[-1], _likeliest(fits)
-    astray = free.misfit > np.maximum(_ASTRAY * free.likelihood.data.spread, 1.2 * held.misfit)
-    return held if astray.any() or not free.is_released else free
+    return free if free.is_released and not _is_astray(free) else held
 
 
 def _settle(fit: Fit, tick: Callable[[], None], release: bool = True) -> Fit:
@@ -252,32 +283,39 @@ def _is_like(one: Likelihood, other: Likelihood) -> bool:
 
 
 def _try_other_starts(
-    choice: Choice, empty: Estimate, proposals: Proposals, tick: Callable[[], None]
+    choice: Choice,
+    proposed: Estimate,
+    empty: Estimate,
+    proposals: Proposals,
+    tick: Callable[[], None],
 ) -> None:
-    """Try the search's other optima; and a fresh start from no terms, if the misfit asks for it."""
+    """Try the search's other optima; and if the misfit asks for it, other ways from the start."""
     for group in proposals.groups:
-        best = choice.best.estimate
-        for estimate in proposals.optima(group, best):
-            if best.support[group[0]].any():
+        own = choice.best.estimate
+        for estimate in proposals.optima(group, own):
+            if own.support[group[0]].any():
                 choice.restart(
                     estimate
                     if proposals.chooses
                     else replace(
                         estimate,
-                        support=best.support,
-                        coefficients=estimate.coefficients * best.support,
+                        support=own.support,
+                        coefficients=estimate.coefficients * own.support,
                     )
                 )
-            elif proposals.chooses and np.array_equal(choice.best.estimate.support, best.support):
+            elif proposals.chooses and np.array_equal(choice.best.estimate.support, own.support):
                 choice.introduce(group[0], estimate.parameters)
     best = choice.best
     allowed = noise.negligible(levels(best), best.likelihood.data.spread)
-    if proposals.chooses and _is_poor(best) and np.any(best.misfit > allowed):
-        fresh = _track(
-            best.likelihood, replace(empty, starts=best.estimate.starts), proposals, tick
+    if _is_poor(best) and np.any(best.misfit > allowed):
+        fresh = [
+            _track(best.likelihood, replace(empty, starts=best.estimate.starts), proposals, tick)
+        ]
+        fresh += (
+            [] if best.likelihood.pull else [_shoot(best.likelihood, proposed, proposals, tick)]
         )
-        if fresh is not None and not np.array_equal(fresh.estimate.support, best.estimate.support):
-            choice.restart(fresh.estimate)
+        for fit in filter(None, fresh):
+            choice.restart(fit.estimate)
 
 
 def levels(fit: Fit) -> np.ndarray:
