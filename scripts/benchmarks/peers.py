@@ -92,3 +92,21 @@ def pysindy_weak(grid: np.ndarray, seed: int, **options):
     np.random.seed(seed)  # noqa: NPY002 (it places its windows by the global generator)
     monomials = pysindy.PolynomialLibrary(2, include_bias=not options)
     return pysindy.WeakPDELibrary(monomials, spatiotemporal_grid=grid, K=200, **options)
+
+
+def recipe(runs: list[np.ndarray], lag: int):
+    """The standard recipe: TICA to 4 dimensions, 100 k-means centres, a Markov state model.
+
+    Gives the model, and a function from a trajectory to its microstates.
+    """
+    from deeptime.clustering import KMeans
+    from deeptime.decomposition import TICA
+    from deeptime.markov.msm import MaximumLikelihoodMSM
+
+    tica = TICA(lagtime=lag, dim=4).fit(runs).fetch_model()
+    reduced = [tica.transform(run) for run in runs]
+    means = KMeans(100, max_iter=50, fixed_seed=1, n_jobs=1)
+    centres = means.fit(np.concatenate(reduced)[::10]).fetch_model()
+    visits = [centres.transform(run) for run in reduced]
+    model = MaximumLikelihoodMSM(lagtime=lag).fit(visits).fetch_model()
+    return model, lambda run: centres.transform(tica.transform(run))

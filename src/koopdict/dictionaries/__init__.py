@@ -1,12 +1,13 @@
 """Dictionaries: nn.Modules that map samples to ψ(x, w) and name each function.
 
-All rest on `base`. `terms` pass through `formula` → `spelling` → `priors`.
+All rest on `base`. `projected` wraps any other. `terms` pass through `formula` → `spelling` → `priors`.
 """
 
 from koopdict.dictionaries.base import Dictionary, Sum, as_dictionary
 from koopdict.dictionaries.fourier import Fourier
 from koopdict.dictionaries.gaussians import Gaussians, Kernel
 from koopdict.dictionaries.polynomials import Coordinates, Monomials
+from koopdict.dictionaries.projected import Projected
 from koopdict.dictionaries.terms import Terms
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "Gaussians",
     "Kernel",
     "Monomials",
+    "Projected",
     "Sum",
     "Terms",
     "as_dictionary",

@@ -19,13 +19,14 @@ LOWEST_EXPONENT = -40.0  # exp is slow where it underflows, and this is 0 to wor
 NARROWEST = 0.4
 # A Gaussian that is nowhere on the sample above this gets no useful gradient.
 FAINTEST = 1e-4
+USUAL_SIZE = 25
 
 
 class Gaussians(Dictionary):
     """`n` functions exp(−|x − c|² / 2σ²), or exp((cos(x − c) − 1) / σ²) along angles.
 
     Args:
-        n: how many.
+        n: how many. None leaves it to EDMD, which cross-validates it for many inputs; else 25.
         centres: (n, variables) starting centres. By default they are spread over the data.
         bandwidth: the starting σ in the data's units. By default, the spacing of the centres.
         per_axis: whether each axis has its own σ, or all share one in standardised units.
@@ -38,7 +39,7 @@ class Gaussians(Dictionary):
 
     def __init__(
         self,
-        n: int = 25,
+        n: int | None = USUAL_SIZE,
         centres: ArrayLike | None = None,
         bandwidth: float | None = None,
         per_axis: bool = True,
@@ -46,7 +47,8 @@ class Gaussians(Dictionary):
         trainable: bool = True,
     ) -> None:
         super().__init__()
-        check_size(n, "The number of Gaussians, n,")
+        self.size = USUAL_SIZE if n is None else n
+        check_size(self.size, "The number of Gaussians, n,")
         if bandwidth is not None and not 0 < bandwidth < math.inf:
             raise InputError(f"bandwidth must be positive, not {bandwidth}.")
         self.n, self.centres, self.bandwidth = n, centres, bandwidth
@@ -60,13 +62,13 @@ class Gaussians(Dictionary):
             self.angles = np.broadcast_to(self.periodic, d).astype(bool).tolist()
         self.standardise = Standardiser(d)
         self.register_buffer("is_angle", torch.tensor(self.angles), persistent=False)
-        zeros = torch.zeros(self.n, d, dtype=torch.float64)
+        zeros = torch.zeros(self.size, d, dtype=torch.float64)
         self.positions = nn.Parameter(zeros, self.trainable)
         self.log_growth = nn.Parameter(zeros.new_zeros(self._width_shape()), self.trainable)
         self.register_buffer("start_widths", torch.ones_like(zeros))
 
     def _width_shape(self) -> tuple[int, int]:
-        return self.n, len(self.variables) if self.per_axis else 1
+        return self.size, len(self.variables) if self.per_axis else 1
 
     @torch.no_grad()
     def start(self, sample: Tensor, rng: np.random.Generator) -> None:
@@ -75,12 +77,12 @@ class Gaussians(Dictionary):
             self.positions.copy_(self._spread_over(self.standardise(sample), rng))
         else:
             centres = torch.tensor(np.array(self.centres, dtype=float))
-            if centres.numel() != self.positions.numel() or len(centres) != self.n:
+            if centres.numel() != self.positions.numel() or len(centres) != self.size:
                 raise InputError(
                     f"centres must have shape (n, variables) = {tuple(self.positions.shape)}, "
                     f"not {tuple(centres.shape)}. Set n to the number of centres."
                 )
-            self.positions.copy_(self.standardise(centres.reshape(self.n, -1)))
+            self.positions.copy_(self.standardise(centres.reshape(self.size, -1)))
         if self.bandwidth is None:
             self.start_widths.copy_(self._spacing())
         else:
@@ -91,7 +93,7 @@ class Gaussians(Dictionary):
         return torch.cat([z.cos().where(self.is_angle, z), z[:, self.angles].sin()], 1)
 
     def _spread_over(self, z: Tensor, rng: np.random.Generator) -> Tensor:
-        means = torch.from_numpy(k_means(self._embed(z).numpy(), self.n, rng))
+        means = torch.from_numpy(k_means(self._embed(z).numpy(), self.size, rng))
         positions, sines = means[:, : z.shape[1]].clone(), means[:, z.shape[1] :]
         positions[:, self.angles] = torch.atan2(sines, positions[:, self.angles])
         return positions
@@ -153,7 +155,7 @@ class Gaussians(Dictionary):
         return [f"gaussian{number}({place})" for number, place in enumerate(places, 1)]
 
     def bounded(self) -> list[bool]:
-        return [True] * self.n
+        return [True] * self.size
 
     def _centres(self) -> Tensor:
         centres = (self.positions * self.standardise.scale + self.standardise.shift).detach()

@@ -11,26 +11,30 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
-from koopdict.data.containers import as_series, as_tables, check_rows, is_many, looks_like_a_clock
-from koopdict.data.records import Series, check_dt
-from koopdict.dictionaries import Dictionary, Gaussians, as_dictionary
-from koopdict.dictionaries.base import check_size
+from koopdict.data.containers import as_series, as_tables, check_rows, is_many
+from koopdict.data.records import Series
+from koopdict.dictionaries import Dictionary, Gaussians, Projected, as_dictionary
 from koopdict.errors import InputError
-from koopdict.koopman import states
+from koopdict.koopman import checks, states
+from koopdict.koopman.delays import delayed
 from koopdict.koopman.evidence import Subsample, assess, spectrum_warnings
+from koopdict.koopman.export import Eigenfunctions
 from koopdict.koopman.features import Features
 from koopdict.koopman.forecast import Forecast
-from koopdict.koopman.lags import chapman_kolmogorov, implied_timescales
+from koopdict.koopman.lags import Traces, chapman_kolmogorov, check_lags, implied_timescales, tested
+from koopdict.koopman.loadings import loadings
 from koopdict.koopman.objective import Vamp
 from koopdict.koopman.pairs import Pairs
+from koopdict.koopman.reduction import Encoder
 from koopdict.koopman.spectrum import Spectrum, timescales
+from koopdict.koopman.start import START_SAMPLES, Start, start
 from koopdict.numerics.shards import held_out_blocks
+from koopdict.storage.archive import read_archive
 from koopdict.training.estimator import Estimator, parameter_notes
 from koopdict.training.objective import Problem
 from koopdict.training.progress import Progress
 from koopdict.training.solver import Solver
 
-_START_SAMPLES = 5000
 _DETERMINISTIC = 0.1  # the share of the variance that a forecast misses
 _CLEARLY_BETTER = 0.7  # a ratio of such shares that sampling error does not reach
 _KEPT_THE_START = (
@@ -43,7 +47,20 @@ _KEPT_THE_START = (
 class _Problem(Problem):
     objective: Vamp
     dt: float
-    untrained: Features
+    start: Start  # with a copy of the features that stays untrained
+
+    def settled(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        given, dictionary = arguments["dictionary"], self.objective.dictionary
+        if self.start.reduction:
+            return arguments | {"shapes": [tuple(p.shape) for p in dictionary.parameters()]}
+        if isinstance(given, Gaussians) and given.n is None:
+            return arguments | {"dictionary": copy.deepcopy(given).set_params(n=given.size)}
+        return arguments
+
+    def signature(self) -> np.ndarray:
+        # Encoded data differ in their rounding from one machine to the next.
+        inputs = Pairs.of(self.record, 1)if self.start.reduction else None
+        return super().signature() if inputs is None else inputs.take(inputs.spread(50))
 
 
 class EDMD(Estimator):
@@ -53,10 +70,14 @@ class EDMD(Estimator):
 
     Args:
         dictionary: any nn.Module from (samples, variables) to (samples, functions). The constant
-            function is added. By default, Gaussians(25).
+            function is added. By default, 25 Gaussians; with a projection, as many as
+            cross-validation asks for, and the slow coordinates.
         lag: in samples.
         dt: the time between samples, which gives timescales their unit.
         stride: use every so many pairs.
+        projection: how many learned directions of the inputs the dictionary sees. None shows it
+            the inputs themselves; "auto" projects over four inputs for Gaussians.
+        delays: how many earlier samples join the state, or "auto".
         reversible: whether to count each pair backwards too, for data at equilibrium.
         n_states: how many metastable states to find. By default, as the spectral gap says.
         n_components: how many eigenfunctions `transform` gives. By default, all.
@@ -68,7 +89,7 @@ class EDMD(Estimator):
     """
 
     model_: Spectrum
-    _model_classes = Spectrum, Forecast, Features
+    _model_classes = Spectrum, Forecast, Features, Encoder
 
     def __init__(
         self,
@@ -77,6 +98,8 @@ class EDMD(Estimator):
         *,
         dt: float | None = None,
         stride: int = 1,
+        projection: int | str | None = "auto",
+        delays: int | str = 0,
         reversible: bool = False,
         n_states: int | None = None,
         n_components: int | None = None,
@@ -87,71 +110,102 @@ class EDMD(Estimator):
         seed: int = 0,
     ) -> None:
         self.dictionary, self.lag, self.dt, self.stride = dictionary, lag, dt, stride
+        self.projection, self.delays = projection, delays
         self.reversible, self.n_states, self.n_components = reversible, n_states, n_components
         self.solver, self.max_steps, self.batch_size = solver, max_steps, batch_size
         self.validation_fraction, self.seed = validation_fraction, seed
 
-    def fit(self, x: Any, y: Any = None) -> Self:
-        """Fit to a (samples, variables) trajectory, a list of them, or pairs x and y."""
-        return self.fit_record(self.record(x, y))
+    def fit(self, x: Any, y: Any = None, weights: Any = None) -> Self:
+        """Fit to a (samples, variables) trajectory, a list of them, or pairs x and y.
 
-    def record(self, x: Any, y: Any = None) -> Series:
+        `weights` has one for each frame of a biased run, and reweights the populations.
+        """
+        return self.fit_record(self.record(x, y, weights))
+
+    def record(self, x: Any, y: Any = None, weights: Any = None) -> Series:
         """Give the data of `fit` as a record."""
-        return _series(x, y, None)
+        series = _series(x, y, None)
+        series.weights = None if weights is None else checks.as_weights(weights, series)
+        return series
 
     def pose(self, series: Series) -> _Problem:
         self._check_settings()
-        rng, dt = np.random.default_rng(self.seed), _time_step(series, self.dt)
-        pairs = Pairs.of(series, self.lag, self.stride)
-        features = self._start(series, pairs, rng)
-        ridge = _ridge(features.dictionary, len(pairs)) if self._steps else 0.0
-        objective = Vamp(
-            features, pairs.sample(_START_SAMPLES), self._solver, ridge, self.reversible
-        )
+        checks.check_complete(series)
+        rng, dt = np.random.default_rng(self.seed), checks.time_step(series, self.dt)
+        begun = start(self, series, rng)
+        features, rows = copy.deepcopy(begun.features), begun.training
+        ridge = _ridge(features.dictionary, len(begun.pairs)) if self._steps else 0.0
+        objective = Vamp(features, rows.sample(START_SAMPLES), self._solver, ridge, self.reversible)
         share = self.validation_fraction if ridge else 0
-        return _Problem(series, objective, pairs, share, rng, dt, copy.deepcopy(features))
+        return _Problem(series, objective, rows, share, rng, dt, begun)
+
+    def _resuming(self, ckpt_path: str) -> Self:
+        state = read_archive(ckpt_path, "checkpoint").get("state_dict", {}).get("_extra_state", {})
+        if self.projection != "auto" or self.delays or "version" in state:
+            return self
+        return copy.copy(self).set_params(projection=None)  # version 1 knew no projection
 
     def _solve(self, problem: _Problem, progress: Progress) -> dict[str, Any]:
-        pairs, rng = problem.rows, problem.rng
-        model, blocks, weighted = self._estimate(problem)
-        kept_the_start = model.features is problem.untrained
+        begun, rng, lag_time = problem.start, problem.rng, self.lag * problem.dt
+        pairs, windows = begun.pairs, delayed(problem.record, begun.delays)
+        inputs = Pairs.of(windows, self.lag, self.stride)
+        model, blocks, weighted = self._estimate(problem, inputs)
+        model.delays, kept_the_start = begun.delays, model.features is begun.features
         scores = self._scores(model, blocks, Progress() if kept_the_start else progress)
         subsample = Subsample.of(model, pairs)
-        eigenpairs = assess(model, weighted, pairs, subsample, self.lag * problem.dt, rng)
+        eigenpairs = assess(model, weighted, pairs, subsample, lag_time, begun.searched, rng)
+        for each, described in zip(eigenpairs, loadings(model, inputs, subsample, begun.variables)):
+            each |= described
+        warnings = checks.record_warnings(problem.record)
+        warnings += spectrum_warnings(model, eigenpairs, pairs, subsample)
+        other_lags: dict[str, Any] = {}
+        if windows.targets is None:
+            other_lags, failures = check_lags(model, begun.series, self.lag, problem.dt, eigenpairs)
+            warnings += failures
         states.find_states(model, eigenpairs, subsample, self.n_states, rng)
-        self.model_, self.initial_dictionary_ = model, problem.untrained.dictionary
+        found, times = [], np.zeros((0, 0))
+        if model.memberships.size:
+            weights = states.pair_weights(windows, self.lag, self.stride)
+            found = states.describe_states(model, subsample, pairs, inputs, begun.variables, weights)
+            times = states.passage_times(model, subsample, lag_time)
+        self.model_, self.initial_dictionary_ = model, begun.features.dictionary
         dictionary = model.features.dictionary
         return {
             "eigenvalues": [each["eigenvalue"] for each in eigenpairs],
             "timescales": [each["timescale"] for each in eigenpairs[1:]],
             "doubtful": [each["doubtful"] for each in eigenpairs],
             "eigenpairs": eigenpairs,
-            "states": states.describe_states(model, subsample) if model.memberships.size else [],
+            "states": found,
+            "passage_times": times,
+            **other_lags,
             **scores,
             "lag": self.lag,
             "dt": problem.dt,
+            "time_unit": getattr(problem.record, "time_unit", None) if self.dt is None else None,
+            "delays": begun.delays,
+            "projection": _directions(dictionary) if model.encoder else None,
             "n_pairs": len(pairs),
-            "n_features": pairs.variables,
-            "variables": dictionary.variables,
+            "n_features": len(begun.variables),
+            "variables": begun.variables,
             "dictionary": {"functions": dictionary.names(), **dictionary.describe()},
-            "notes": [_KEPT_THE_START] * kept_the_start + parameter_notes(dictionary),
-            "warnings": _clock_warnings(problem.record)
-            + spectrum_warnings(model, eigenpairs, pairs, subsample),
+            "notes": begun.notes + [_KEPT_THE_START] * kept_the_start + parameter_notes(dictionary),
+            "warnings": warnings,
         }
 
-    def _estimate(self, problem: _Problem) -> tuple[Spectrum, Tensor, Tensor]:
+    def _estimate(self, problem: _Problem, inputs: Pairs) -> tuple[Spectrum, Tensor, Tensor]:
         """As `Spectrum.estimate`, for the trained features unless the start is clearly better.
 
         With little noise, VAMP-2 rewards any sharp functions, and smooth ones are more accurate.
         """
-        trained, ridge, pairs = problem.objective.features, problem.objective.ridge, problem.rows
-        settings = self.reversible, self._solver.l1
-        solved = Spectrum.estimate(trained, pairs, ridge, *settings)
+        trained, ridge, begun = problem.objective.features, problem.objective.ridge, problem.start
+        encoded = (begun.reduction.encoder, inputs) if begun.reduction else None
+        settings = self.reversible, self._solver.l1, encoded
+        solved = Spectrum.estimate(trained, begun.pairs, ridge, *settings)
         localised = ridge and any(trained.dictionary.bounded())
-        if localised and (error := solved[0].forecast_error(pairs)) < _DETERMINISTIC:
+        if localised and (error := solved[0].forecast_error(inputs)) < _DETERMINISTIC:
             with contextlib.suppress(InputError):  # the start may lie off the data
-                start = Spectrum.estimate(problem.untrained, pairs, 0.0, *settings)
-                return start if start[0].forecast_error(pairs) < _CLEARLY_BETTER * error else solved
+                first = Spectrum.estimate(begun.features, begun.pairs, 0.0, *settings)
+                return first if first[0].forecast_error(inputs) < _CLEARLY_BETTER * error else solved
         return solved
 
     def _scores(self, model: Spectrum, blocks: Tensor, progress: Progress) -> dict[str, Any]:
@@ -168,25 +222,12 @@ class EDMD(Estimator):
         super()._check_settings()
         if self.n_states == 1:
             raise InputError("n_states must be 2 or more, 0 for none, or None to count them.")
-
-    def _start(self, series: Series, pairs: Pairs, rng: np.random.Generator) -> Features:
-        """Place a copy of the dictionary on the data."""
-        given = Gaussians() if self.dictionary is None else copy.deepcopy(self.dictionary)
-        dictionary = as_dictionary(given)
-        dictionary.build(dictionary.spell(series.names), series.angles)
-        size = len(dictionary.names())
-        check_size(size, "The number of functions in the dictionary")
-        if len(pairs) < max(2 * size, pairs.variables + 2, 4):
-            raise InputError(
-                f"{len(pairs)} pairs of samples in {pairs.variables} dimensions are too few for "
-                f"{size} functions. Give more samples (as rows), or use a smaller dictionary."
-            )
-        sample = pairs.split(self.validation_fraction)[0].sample(_START_SAMPLES)
-        dictionary.start(sample, rng)
-        dictionary.check_finite(sample)
-        features = Features(dictionary)
-        features.start(sample)
-        return features
+        for name, lowest, others in ("projection", 1, ("auto", None)), ("delays", 0, ("auto",)):
+            value = getattr(self, name)
+            whole = isinstance(value, Integral) and not isinstance(value, bool)
+            if value not in others and not (whole and value >= lowest):
+                choices = " or ".join(map(repr, others))
+                raise InputError(f"{name} must be a whole number ≥ {lowest}, {choices}, not {value!r}.")
 
     @property
     def eigenvalues_(self) -> np.ndarray:
@@ -199,60 +240,84 @@ class EDMD(Estimator):
         return timescales(self.eigenvalues_[1:], self.summary_["lag"] * self.summary_["dt"])
 
     @property
+    def frequencies_(self) -> np.ndarray:
+        """(r,) angular frequencies of the eigenvalues, ≥ 0, in radians per unit of `dt`."""
+        return np.abs(np.angle(self.eigenvalues_)) / (self.summary_["lag"] * self.summary_["dt"])
+
+    @property
     def modes_(self) -> np.ndarray:
         """(r, variables): x ≈ eigenfunctions · modes. Angles enter as cosines, then sines."""
-        return self.model_.modes
+        return self.model_.modes[:, self.model_.present]
 
     @property
     def dictionary_(self) -> nn.Module:
-        """The trained dictionary."""
-        return self.model_.features.dictionary
+        """The trained dictionary, behind its projection if it has one."""
+        encoder, dictionary = self.model_.encoder, self.model_.features.dictionary
+        if encoder is None:
+            return dictionary
+        return as_dictionary(nn.Sequential(encoder, dictionary)).build([""] * len(encoder.angles))
 
     def transform(self, x: Any) -> Any:
         """Give the eigenfunctions at x: (samples, r), complex if any of them is."""
         check_is_fitted(self)
-        right = self.model_.right[:, : self.n_components]
+        model = self.model_
+        right = model.right[:, : self.n_components]
         right = right if right.imag.any() else right.real
-        return self._map(lambda table: self.model_.evaluate(table, right), x)
+        return self._map(lambda rows: model.evaluate(model.encode(rows), right), x)
 
-    def fit_transform(self, x: Any, y: Any = None) -> Any:
+    def fit_transform(self, x: Any, y: Any = None, weights: Any = None) -> Any:
         """Fit, and give the eigenfunctions at x."""
-        return self.fit(x, y).transform(x)
+        return self.fit(x, y, weights).transform(x)
 
     def predict(self, x: Any, steps: int = 1) -> Any:
         """Give the expected state `steps` lags after x: (samples, variables)."""
         if not isinstance(steps, Integral) or steps < 1:
             raise InputError(f"steps counts lags: give a whole number ≥ 1, not {steps!r}.")
-        return self._map(lambda table: self.model_.predict(table, steps), x)
+        return self._map(lambda rows: self.model_.predict(rows, steps), x)
 
     def memberships(self, x: Any) -> Any:
         """Give the degree to which x belongs to each metastable state: (samples, states)."""
-        return self._map(lambda table: states.memberships(self.model_, table), x)
+        return self._map(lambda rows: states.memberships(self.model_, self.model_.encode(rows)), x)
 
     def score(self, x: Any, y: Any = None) -> float:
         """Give the model's VAMP-E score on other trajectories or pairs; higher is better."""
-        pairs = Pairs.of(_series(x, y, self._variables), self.summary_["lag"], self.stride)
-        return self.model_.score(self.model_.moments(pairs).sum(0))
+        pairs = Pairs.of(self._states(x, y), self.summary_["lag"], self.stride)
+        return self.model_.score(self.model_.moments(pairs))
+
+    def to_torch(self) -> nn.Module:
+        """Give `transform` as a module that can be traced; a complex pair as its two parts."""
+        check_is_fitted(self)
+        return Eigenfunctions(self.model_, self.n_components)
 
     def implied_timescales(self, x: Any, lags: Sequence[int] | None = None) -> dict[str, Any]:
         """Give the slowest `timescales` and their `intervals` at a range of `lags`."""
-        series, summary = _series(x, None, self._variables), self.summary_
-        return implied_timescales(self.model_, series, summary["lag"], summary["dt"], lags)
+        series, lag = self._states(x), self.summary_["lag"]
+        traces = Traces.of(self.model_, series, max([lag, *(() if lags is None else lags)]))
+        return implied_timescales(traces, lag, self.summary_["dt"], lags)
 
     def chapman_kolmogorov(self, x: Any) -> dict[str, Any]:
         """Give the `predicted` and `measured` decay of the slowest trusted eigenfunctions."""
-        series, doubtful = _series(x, None, self._variables), self.summary_["doubtful"]
-        trusted = [j for j in self.model_.processes if not doubtful[j]]
-        return chapman_kolmogorov(self.model_, series, self.summary_["lag"], trusted)
+        series, lag = self._states(x), self.summary_["lag"]
+        chosen = tested(self.model_, self.summary_["eigenpairs"])
+        return chapman_kolmogorov(Traces.of(self.model_, series, lag, chosen), lag, chosen)
 
     @property
     def _variables(self) -> list[str]:
         check_is_fitted(self)
-        return self.model_.features.dictionary.variables
+        return self.summary_["variables"]
+
+    def _states(self, x: Any, y: Any = None) -> Series:
+        series = _series(x, y, self._variables)
+        return self.model_.states_of(series)
 
     def _map(self, function: Callable[[np.ndarray], np.ndarray], x: Any) -> Any:
-        results = [function(table) for table in as_tables(x, "x", self._variables)[0]]
+        tables = as_tables(x, "x", self._variables)[0]
+        results = [self.model_.along(table, function) for table in tables]
         return results if is_many(x) else results[0]
+
+
+def _directions(dictionary: Dictionary) -> int:
+    return dictionary.directions if isinstance(dictionary, Projected) else len(dictionary.variables)
 
 
 def _ridge(dictionary: Dictionary, pairs: int) -> float:
@@ -269,29 +334,3 @@ def _series(x: Any, y: Any, expected: list[str] | None) -> Series:
         series.targets, series.times = as_tables(y, "y", series.names)[0], None
         check_rows(series.trajectories, series.targets)
     return series
-
-
-def _clock_warnings(series: Series) -> list[str]:
-    columns = zip(series.names, series.trajectories[0].T) if series.targets is None else []
-    return [
-        f"{name} rises in even steps, like a clock or a counter, and so fakes slow processes. "
-        "Leave it out (data.columns), or name it as the time (data.time)."
-        for name, column in columns
-        if looks_like_a_clock(column)
-    ]
-
-
-def _time_step(series: Series, given: float | None) -> float:
-    """Settle the time between samples, which a lag in samples needs to be even."""
-    dt = series.dt if given is None else given
-    if series.times is not None:
-        steps = np.concatenate([np.diff(times) for times in series.times])
-        # Times printed to few digits, or calendar months, are even enough.
-        if np.abs(steps / np.median(steps) - 1).max() > 0.25:
-            raise InputError(
-                f"The time steps range from {steps.min():.4g} to {steps.max():.4g}, but a lag "
-                "needs even ones. Resample the data, or split the trajectory at its gaps."
-            )
-        dt = steps.mean() if dt is None else dt
-    check_dt(dt)
-    return float(dt or 1)

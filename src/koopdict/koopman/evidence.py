@@ -17,7 +17,10 @@ from koopdict.koopman.spectrum import Spectrum, is_drifting, timescales
 from koopdict.numerics.least_squares import whitener
 
 _RESAMPLES = 400
+# A bootstrap of 20 blocks is too narrow by Student's t over the normal quantile, and √(20 / 19).
+_FEW_BLOCKS = 2.093 / 1.96 * math.sqrt(20 / 19)
 _NEIGHBOURED_PAIRS = 4000
+_NEIGHBOURED_COORDINATES = 4  # of an encoder's; the rest are faster, and would hide the neighbours
 _LARGEST_RESIDUAL = 0.2
 _FEWEST_SAMPLES = 10
 NOISE = "within the noise"
@@ -42,31 +45,44 @@ class Subsample:
 
 
 def correlations(
-    spectrum: Spectrum, blocks: Tensor, rng: np.random.Generator
+    blocks: np.ndarray, right: np.ndarray, left: np.ndarray, reversible: bool, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Measure how each eigenfunction persists over the lag of (blocks, 3, N, N) moments.
+    """Measure how (N, r) eigenfunctions persist over the lag of (blocks, 3, N, N) moments.
 
-    At the model's own lag that is its eigenvalue, to first order in any change of the data. So
+    At the model's own lag that is the eigenvalue, to first order in any change of the data. So
     a block bootstrap needs no eigenvalues matched between resamples. Gives (r,) values for the
     whole data, and (resamples, r).
     """
-    sums = (symmetrised(blocks) if spectrum.reversible else blocks).numpy()[:, :2]
-    products = sums @ spectrum.right
-    crossed, means = (products * spectrum.left).sum(2), products[:, :, 0]
-    duals, counts = sums[:, 0, 0] @ spectrum.left, sums[:, 0, 0, :1]
+    sums = (symmetrised(torch.from_numpy(blocks)).numpy() if reversible else blocks)[:, :2]
+    products = (sums @ np.ascontiguousarray(right).view(float)).view(right.dtype)
+    crossed, means = (products * left).sum(2), products[:, :, 0]
+    duals, counts = sums[:, 0, 0] @ left, sums[:, 0, 0, :1]
     draws = rng.multinomial(len(sums), np.full(len(sums), 1 / len(sums)), _RESAMPLES)
     weights = np.vstack([np.ones(len(sums)), draws])
     dual_mean = weights @ duals / (weights @ counts)
     now, later = (weights @ crossed[:, i] - dual_mean * (weights @ means[:, i]) for i in (0, 1))
     ratios = np.divide(later, now, out=np.ones_like(now), where=np.abs(now) > 1e-9)
-    ratios[:, spectrum.constant] = 1
+    ratios[:, ~right[1:].any(0)] = 1  # the constant
     return ratios[0], ratios[1:]
 
 
 def modulus_interval(centre: np.ndarray, whole: np.ndarray, resampled: np.ndarray) -> np.ndarray:
     """Give (2, r) 95% limits of the modulus, with the bootstrap's scatter laid around `centre`."""
     outward = ((resampled - whole) * np.sign(centre).conj()).real
-    return (np.abs(centre) + np.quantile(outward, [0.025, 0.975], axis=0)).clip(0)
+    return (np.abs(centre) + _FEW_BLOCKS * np.quantile(outward, [0.025, 0.975], axis=0)).clip(0)
+
+
+def rates(value: complex, limits: np.ndarray, lag_time: float) -> dict[str, Any]:
+    """Give an eigenvalue's decay and its turning in units of time, for (2,) limits of its modulus."""
+    frequency = abs(np.angle(value)) / lag_time
+    return {
+        "timescale": float(timescales(np.array(value), lag_time)),
+        "timescale_interval": timescales(limits, lag_time),
+        "growth_rate": math.log(max(abs(value), 1e-300)) / lag_time,
+        "growth_rate_interval": np.log(limits.clip(1e-300)) / lag_time,
+        "frequency": frequency,
+        "period": math.tau / frequency if frequency else None,
+    }
 
 
 def assess(
@@ -75,16 +91,17 @@ def assess(
     pairs: Pairs,
     subsample: Subsample,
     lag_time: float,
+    searched: float,
     rng: np.random.Generator,
 ) -> list[dict[str, Any]]:
-    """Describe each eigenpair as result.json does."""
+    """Describe each eigenpair as result.json does. The features were picked from `searched` more."""
     values, moduli = spectrum.eigenvalues, np.abs(spectrum.eigenvalues)
-    limits = modulus_interval(values, *correlations(spectrum, blocks, rng))
+    scatter = correlations(blocks.numpy(), spectrum.right, spectrum.left, spectrum.reversible, rng)
+    limits = modulus_interval(values, *scatter)
     total, systematic, margin = _squared_residuals(spectrum, pairs, subsample)
     # The eigenvalues of a matrix of pure sampling noise fill a disc of radius √(rank / pairs).
-    noise = np.maximum(
-        1.3 * (math.sqrt(len(values)) + 2) / math.sqrt(len(pairs)), 1.5 * (moduli - limits[0])
-    )
+    disc = 1.3 * (math.sqrt(len(values) + searched) + 2) / math.sqrt(len(pairs))
+    noise = np.maximum(disc, 1.5 * (moduli - limits[0]))
     weights = np.abs(subsample.functions - subsample.functions.mean(0)) ** 2
     share = weights.mean(0) ** 2 / np.square(weights).mean(0).clip(1e-300)
     lags_seen = len(pairs) / max(pairs.overlap, 1)
@@ -101,8 +118,7 @@ def assess(
         described.append(
             {
                 "eigenvalue": [value.real, value.imag],
-                "timescale": float(timescales(value, lag_time)),
-                "timescale_interval": timescales(limits[:, j], lag_time),
+                **rates(value, limits[:, j], lag_time),
                 "residual": math.sqrt(total[j]),
                 "residual_from_variance": math.sqrt(total[j] - systematic[j]),
                 "residual_from_model": math.sqrt(systematic[j]),
@@ -130,6 +146,7 @@ def _squared_residuals(
     thin = slice(None, None, math.ceil(len(subsample.numbers) / _NEIGHBOURED_PAIRS))
     (x, y), numbers = subsample.states[:, thin], subsample.numbers[thin]
     errors = spectrum.evaluate(y, v) - values * subsample.functions[thin]
+    x = x[:, :_NEIGHBOURED_COORDINATES] if spectrum.encoder else x
     scaled = (x - x.mean(0)) / x.std(0).clip(1e-300)
     neighbours = KDTree(scaled).query(scaled, k=min(6, len(x)))[1]
     independent = np.abs(numbers[neighbours] - numbers[:, None]) >= max(pairs.overlap, 1)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
 from koopdict.dictionaries.base import Dictionary, Standardiser
 from koopdict.dictionaries.gaussians import Gaussians
-from koopdict.koopman.evaluators import Autograd, Exponentials
+from koopdict.dictionaries.projected import Projected
+from koopdict.koopman.evaluators import Autograd, Exponentials, Projections
 
 
 class Features(nn.Module):
@@ -28,7 +29,8 @@ class Features(nn.Module):
     @torch.no_grad()
     def start(self, sample: Tensor) -> None:
         """Measure the functions on a (samples, variables) sample."""
-        self.standardise.start(self.dictionary(sample), exempt=self.dictionary.bounded())
+        if not _projected_gaussians(self.dictionary):  # whose coordinates are white already
+            self.standardise.start(self.dictionary(sample), exempt=self.dictionary.bounded())
 
     def stored(self) -> list[Any]:
         """Give what a model file holds, which `restored` takes."""
@@ -46,7 +48,18 @@ class Features(nn.Module):
 
     def evaluator(self) -> Autograd | Exponentials:
         """Choose how chunks of pairs are evaluated and differentiated at the present w."""
-        if not isinstance(self.dictionary, Gaussians):
-            return Autograd(self, self.size, self.dictionary.learned())
-        weights = nn.functional.pad(self.dictionary.exponent_weights(), (0, 0, 1, 0))  # exp(0) = 1
-        return Exponentials(self.dictionary.lift, weights)
+        dictionary = self.dictionary
+        if isinstance(dictionary, Gaussians):
+            weights = nn.functional.pad(dictionary.exponent_weights(), (0, 0, 1, 0))  # exp(0) = 1
+            return Exponentials(dictionary.lift, weights)
+        if not _projected_gaussians(dictionary):
+            return Autograd(self, self.size, dictionary.learned())
+        inner, coordinates = dictionary.dictionary, dictionary.coordinates
+        weights = nn.functional.pad(inner.exponent_weights(), (0, 0, 1, coordinates))
+        shift, scale = inner.standardise.shift, inner.standardise.scale
+        return Projections(weights, dictionary.matrix / scale, shift / scale, coordinates)
+
+
+def _projected_gaussians(dictionary: Dictionary) -> TypeGuard[Any]:
+    inner = dictionary.dictionary if isinstance(dictionary, Projected) else None
+    return isinstance(inner, Gaussians) and not any(inner.angles)

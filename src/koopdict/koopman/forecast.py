@@ -11,7 +11,7 @@ from torch import Tensor
 from koopdict.koopman.scores import Covariances
 from koopdict.numerics.least_squares import whitener
 
-_MOST_CARRIED = 200  # the linear part costs the square of the number of observables
+MOST_CARRIED = 200  # the linear part costs the square of the number of observables
 
 
 @dataclass
@@ -28,7 +28,7 @@ class Forecast:
         states = observables(points, angles)
         both = states.flatten(1, 2).mT
         sums = [(values @ both).sum(0)]
-        if states.shape[2] <= _MOST_CARRIED:  # the constant is 0 on padding
+        if states.shape[2] <= MOST_CARRIED:  # the constant is 0 on padding
             sums.append(((states[:, 0] * values[:, :1]) @ both).sum(0))
         return torch.cat(sums)
 
@@ -60,3 +60,10 @@ def observables(points: Tensor, angles: list[bool]) -> Tensor:
         return points
     cosines = points.where(~torch.tensor(angles)[:, None], points.cos())
     return torch.cat([cosines, points[..., angles, :].sin()], dim=-2)
+
+
+def as_observables(x: np.ndarray, angles: list[bool]) -> np.ndarray:
+    """As `observables`, for an array of (..., samples, variables)."""
+    if not any(angles):
+        return np.asarray(x, dtype=float)
+    return observables(torch.from_numpy(np.array(x, dtype=float)).mT, angles).mT.numpy()

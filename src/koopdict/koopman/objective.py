@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from koopdict.dictionaries import Projected
 from koopdict.koopman.features import Features
 from koopdict.koopman.moments import block_moments, moments
 from koopdict.koopman.pairs import Pairs
@@ -25,6 +26,9 @@ class Vamp(Objective):
         self.features, self.dictionary = features, features.dictionary
         self.ridge, self.reversible = ridge, reversible
         self.shape = (1, features.size - 1, features.size - 1)
+        if isinstance(self.dictionary, Projected):
+            # It starts near its best, and what a long wait adds is below the score's own noise.
+            self.least_score_gain, self.patience = 2e-3, 0.2
         self.register_buffer("sample", sample, persistent=False)
 
     def _covariances(self, batch: Pairs) -> Covariances:

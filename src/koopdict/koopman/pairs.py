@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,6 +23,8 @@ CHUNK_NUMBERS = 2**19  # values of ψ in a chunk: about what the cache holds
 ACCELERATOR_CHUNK_NUMBERS = 2**25
 RESIDENT_NUMBERS = 2**24  # larger data stays where it is, and streams through in slabs
 SLAB_NUMBERS = 2**21
+FOLDS = 5  # of a cross-validation; it divides the number of blocks
+_LAGS_PER_STRETCH = 10  # so that few of a fold's pairs overlap another fold's
 _CPU = torch.device("cpu")
 
 
@@ -39,9 +42,8 @@ class Pairs:
     @classmethod
     def of(cls, series: Series, lag: int, stride: int = 1) -> Pairs:
         """Pair every `stride`-th sample with the one `lag` samples later, or with its target."""
-        for name, value in {"lag": lag, "stride": stride}.items():
-            if not isinstance(value, Integral) or value < 1:
-                raise InputError(f"{name} counts samples: give a whole number ≥ 1, not {value!r}.")
+        _check_whole("stride", stride)
+        check_lag(lag, max(map(len, series.trajectories)) if series.targets is None else math.inf)
         if series.targets is None:
             sources = [(x[:-lag:stride], x[lag::stride]) for x in series.trajectories]
         elif series.targets[0].shape[1] != len(series.names):
@@ -53,12 +55,6 @@ class Pairs:
                 (x[::stride], y[::stride]) for x, y in zip(series.trajectories, series.targets)
             ]
         offsets = np.cumsum([0, *(len(x) for x, _ in sources)])
-        if offsets[-1] == 0:
-            longest = max(len(x) for x in series.trajectories)
-            raise InputError(
-                f"A lag of {lag} samples leaves no pair: the longest trajectory has {longest}. "
-                "Lower the lag, and check that samples are rows."
-            )
         edges = np.linspace(0, offsets[-1], BLOCKS + 1).round().astype(int)
         nearest = offsets[np.abs(offsets[:, None] - edges).argmin(0)]
         # Where a trajectory ends close by, a block ends with it.
@@ -112,9 +108,40 @@ class Pairs:
         trajectory, place = self.locate(numbers)
         points = np.empty((2, len(numbers), self.variables))
         for index in np.unique(trajectory):
-            chosen = trajectory == index
-            points[:, chosen] = [side[place[chosen]] for side in self.sources[index]]
+            chosen = np.flatnonzero(trajectory == index)
+            for lane, side in zip(points, self.sources[index]):
+                lane[chosen] = side[place[chosen]]
         return points
+
+    def stream(self, numbers: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the numbers a few at a time, with their (2, pairs, variables) points."""
+        count = max(1, SLAB_NUMBERS // (2 * self.variables))
+        for start in range(0, len(numbers), count):
+            part = numbers[start : start + count]
+            yield part, self.take(part)
+            for index in np.unique(self.locate(part)[0]):
+                _release(self.sources[index][0])
+
+    @property
+    def stretch(self) -> int:
+        """How many consecutive pairs go to one fold, if the folds take turns."""
+        return max(1, min(_LAGS_PER_STRETCH * self.overlap, len(self) // (2 * BLOCKS)))
+
+    def interleaved(self, count: int) -> Pairs:
+        """Give up to `count` pairs, in blocks that each take short stretches from all the data.
+
+        Every block then holds its share of a rare state, so a held-out score is steady.
+        """
+        numbers = self.spread(count)
+        block = np.unique(numbers // self.stretch, return_inverse=True)[1] % BLOCKS
+        x, y = self.take(numbers[block.argsort(kind="stable")])
+        edges = np.r_[0, np.bincount(block).cumsum()]
+        return Pairs([(x, y)], np.column_stack([edges[:-1], edges[1:]]))
+
+    def leading(self, count: int) -> Pairs:
+        """Keep the first variables only."""
+        sources = [(x[:, :count], y[:, :count]) for x, y in self.sources]
+        return Pairs(sources, self.blocks, self.overlap)
 
     def sample(self, count: int) -> Tensor:
         """Give up to `count` states that stand for the data: (states, variables)."""
@@ -159,8 +186,8 @@ class Pairs:
             while number < last:
                 trajectory, place = self.locate(number)
                 x, y = (side[place : place + last - number] for side in self.sources[trajectory])
-                lane[0, :, filled : filled + len(x)] = x.T
-                lane[1, :, filled : filled + len(x)] = y.T
+                lane[0, :, filled : filled + len(x)] = np.transpose(x)
+                lane[1, :, filled : filled + len(x)] = np.transpose(y)
                 number, filled = number + len(x), filled + len(x)
             if filled < stop - start:  # a real pair as padding keeps every function finite
                 lane[..., filled:] = self.take(np.array([first])).swapaxes(1, 2)
@@ -199,3 +226,36 @@ class Pairs:
     def __getstate__(self) -> dict[str, Any]:
         """Hand other processes the place of memory-mapped data, not a copy of it."""
         return vars(self) | {"sources": [tuple(map(by_reference, pair)) for pair in self.sources]}
+
+
+def check_lag(lag: int, longest: float) -> None:
+    """Refuse a lag that leaves no pair in trajectories of up to `longest` samples."""
+    _check_whole("lag", lag)
+    if lag >= longest:
+        raise InputError(
+            f"A lag of {lag} samples leaves no pair: the longest trajectory has {longest}. "
+            "Lower the lag, and check that samples are rows."
+        )
+
+
+def _check_whole(name: str, value: int) -> None:
+    if not isinstance(value, Integral) or value < 1:
+        raise InputError(f"{name} counts samples: give a whole number ≥ 1, not {value!r}.")
+
+
+def slabs(x: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the rows of (samples, variables) a few at a time."""
+    count = max(1, SLAB_NUMBERS // x.shape[1])
+    for start in range(0, len(x), count):
+        yield x[start : start + count]
+        _release(x)
+
+
+def _release(x: Any) -> None:
+    """Give back the pages of a mapped file, which else count as this process's memory."""
+    while x is not None and not isinstance(x, np.memmap):
+        x = getattr(x, "base", None)
+    pages = getattr(x, "_mmap", None)
+    # A copy-on-write map would lose its changes, and a small one is not worth reading again.
+    if pages and x.mode != "c" and len(pages) > 8 * RESIDENT_NUMBERS and hasattr(pages, "madvise"):
+        pages.madvise(mmap.MADV_DONTNEED)

@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from koopdict.data.records import Series
 from koopdict.errors import InputError
+from koopdict.koopman.delays import delayed, windows
 from koopdict.koopman.evaluators import LEAST_WEIGHT, Evaluation, Weighted
 from koopdict.koopman.features import Features
-from koopdict.koopman.forecast import Forecast, observables
+from koopdict.koopman.forecast import Forecast, as_observables
 from koopdict.koopman.moments import block_moments
-from koopdict.koopman.pairs import Pairs
+from koopdict.koopman.pairs import Pairs, slabs
+from koopdict.koopman.reduction import Encoder
 from koopdict.koopman.scores import Covariances, cut_off, koopman_matrix, vamp_e
 from koopdict.numerics.least_squares import whitener
 
-_ROWS_AT_ONCE = 2**15
+_VALUES_AT_ONCE = 2**17  # they stay in the cache
+_FORECAST_PAIRS = 20_000  # for the forecast of encoded inputs, whose cost grows with their number
 _FORECAST_RIDGE = 0.01  # as a multiple of the ridge in training
 
 
 @dataclass
 class Spectrum:
-    """Matrices act on the N features: the constant, then the dictionary's functions."""
+    """Matrices act on the N features: the constant, then the dictionary's functions.
+
+    The features see states: windows of 1 + `delays` samples, through the `encoder` if there is one.
+    """
 
     features: Features
     sums: np.ndarray  # (3, N, N) moments of the data
@@ -38,14 +46,25 @@ class Spectrum:
     emphasis: np.ndarray  # (N,): the function by which the pairs were weighted for K
     stationary: np.ndarray  # (N,): the function that takes the weighted pairs to equilibrium
     memberships: np.ndarray  # (N, states): to the degree of belonging to each metastable state
+    delays: int = 0
+    encoder: Encoder | None = None
 
     @classmethod
     @torch.no_grad()
     def estimate(
-        cls, features: Features, pairs: Pairs, ridge: float, reversible: bool, l1: float
+        cls,
+        features: Features,
+        pairs: Pairs,
+        ridge: float,
+        reversible: bool,
+        l1: float,
+        encoded: tuple[Encoder, Pairs] | None = None,
     ) -> tuple[Spectrum, Tensor, Tensor]:
-        """Solve exactly. Also gives each block's moments, plain and weighted as for K."""
-        blocks, products = _moments_with_states(features, pairs)
+        """Solve exactly. Also gives each block's moments, plain and weighted as for K.
+
+        `encoded` holds the encoder that made the pairs, and what it made them of.
+        """
+        blocks, forecast = _moments_and_forecast(features, pairs, _FORECAST_RIDGE * ridge, encoded)
         plain = Covariances.of(blocks.sum(0), ridge)
         weighted, emphasis = blocks, torch.eye(features.size, dtype=torch.float64)[0]
         # Away from equilibrium, a dictionary's errors shift the eigenvalues in first order.
@@ -65,11 +84,10 @@ class Spectrum:
                 "vary, and that fixed centres lie among them."
             )
         operator = basis.T @ c.xx @ matrix[1:, 1:] @ basis
-        eigenvalues, right, left = _eigenpairs(operator, basis, c, reversible and not l1)
+        eigenvalues, right, left = eigenpairs(operator, basis, c, reversible and not l1)
         # The cut-off leaves states that do not connect with their sampled weights.
         relaxation = torch.linalg.pinv(torch.eye(len(operator)) - operator.T, atol=1e-3)
         stationary = _reweighting(c, basis, relaxation @ basis.T @ (c.mean_y - c.mean_x))
-        forecast = Forecast.fit(Covariances.of(blocks.sum(0), _FORECAST_RIDGE * ridge), products)
         model = cls(
             features=features,
             sums=blocks.sum(0).numpy(),
@@ -84,6 +102,7 @@ class Spectrum:
             emphasis=emphasis.numpy(),
             stationary=stationary.numpy(),
             memberships=np.zeros((features.size, 0)),
+            encoder=encoded[0] if encoded else None,
         )
         model.modes[model.constant] = np.r_[1, c.mean_x.numpy()] @ (
             forecast.now - right @ model.modes
@@ -101,36 +120,73 @@ class Spectrum:
         upper = np.flatnonzero(self.eigenvalues.imag >= 0).tolist()
         return [j for j in upper if j != self.constant]
 
+    @property
+    def oscillating(self) -> np.ndarray:
+        """(r,) flags. Noise turns equal eigenvalues into a pair that decays before it can turn."""
+        return oscillating(self.eigenvalues)
+
+    @property
+    def angles(self) -> list[bool]:
+        """For each column of a window, whether it is an angle."""
+        return (self.encoder or self.features.dictionary).angles
+
+    @property
+    def present(self) -> np.ndarray:
+        """Which observables belong to a window's last sample."""
+        angles = self.angles
+        last = np.arange(len(angles)) >= len(angles) - len(angles) // (self.delays + 1)
+        return np.r_[last, last[angles]]
+
+    def states_of(self, series: Series) -> Series:
+        """Give a series of inputs as the features see it."""
+        series = delayed(series, self.delays)
+        return self.encoder.series(series) if self.encoder else series
+
+    def encode(self, x: np.ndarray) -> np.ndarray:
+        """Take (samples, columns) windows to states."""
+        return self.encoder.encode(x) if self.encoder else x
+
+    def along(self, x: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Apply a function of windows to consecutive samples; rows with no history get NaN."""
+        if len(x) <= self.delays:
+            raise InputError(
+                f"The model has {self.delays} delays, so it needs at least {self.delays + 1} "
+                f"consecutive samples as rows, not {len(x)}."
+            )
+        values = np.concatenate([function(part) for part in slabs(windows(x, self.delays))])
+        return np.pad(values, ((self.delays, 0), (0, 0)), constant_values=np.nan)
+
     @torch.no_grad()
     def evaluate(self, x: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """Give (samples, k) values at (samples, variables) of (N, k) mixtures of the features."""
+        """Give the (samples, k) values of (N, k) mixtures of the features, at states."""
         weights = torch.from_numpy(np.ascontiguousarray(coefficients).view(float))
-        starts = range(0, len(x), _ROWS_AT_ONCE)
-        parts = (torch.from_numpy(np.array(x[i : i + _ROWS_AT_ONCE], dtype=float)) for i in starts)
-        values = torch.cat([self.features(part) @ weights for part in parts])
+        evaluator, count = self.features.evaluator(), max(256, _VALUES_AT_ONCE // len(weights))
+        values = weights.new_empty(len(x), weights.shape[1])
+        for start in range(0, len(x), count):
+            part = torch.from_numpy(np.array(x[start : start + count], dtype=float))
+            features = evaluator.evaluate(part.T[None, None]).values[0]
+            torch.mm(features.T, weights, out=values[start : start + count])
         return values.numpy().view(coefficients.dtype)
 
     def predict(self, x: np.ndarray, steps: int) -> np.ndarray:
-        """Give the expected state `steps` lags later: (samples, variables)."""
+        """Give the expected sample `steps` lags after each window: (samples, variables)."""
         later = np.linalg.matrix_power(self.matrix, steps - 1) @ self.forecast.later
-        now, ahead = np.hsplit(self.evaluate(x, np.hstack([self.forecast.now, later])), 2)
-        ahead += self.forecast.carried(self._observables(x) - now, steps)
-        angles = self.features.dictionary.angles
+        both = self.evaluate(self.encode(x), np.hstack([self.forecast.now, later]))
+        now, ahead = np.hsplit(both, 2)
+        ahead += self.forecast.carried(as_observables(x, self.angles) - now, steps)
+        angles = self.angles
         states, sines = ahead[:, : len(angles)], ahead[:, len(angles) :]
         states[:, angles] = np.arctan2(sines, states[:, angles])
-        return states
+        return states[:, self.present[: len(angles)]]
 
-    def forecast_error(self, pairs: Pairs) -> float:
+    def forecast_error(self, inputs: Pairs) -> float:
         """Give the share of the variables' variance that the features fail to forecast."""
-        x, y = pairs.take(pairs.spread(5000))
-        later = self._observables(y)
+        x, y = inputs.take(inputs.spread(min(5000, _VALUES_AT_ONCE // inputs.variables + 50)))
+        later = as_observables(y, self.angles)
         varying = later.std(0) > 1e-12 * np.abs(later).max(0)
-        errors = (self.evaluate(x, self.forecast.later) - later)[:, varying] / later.std(0)[varying]
+        errors = self.evaluate(self.encode(x), self.forecast.later) - later
+        errors = errors[:, varying] / later.std(0)[varying]
         return float(np.square(errors).mean()) if varying.any() else 1.0
-
-    def _observables(self, x: np.ndarray) -> np.ndarray:
-        points = torch.from_numpy(np.array(x, dtype=float).T)
-        return observables(points, self.features.dictionary.angles).numpy().T
 
     def score(self, test_sums: Tensor, sums: Tensor | None = None) -> float:
         """Give VAMP-E on (3, N, N) test moments, for this model or that of other `sums`."""
@@ -138,11 +194,9 @@ class Spectrum:
         test = Covariances.of(test_sums, 0.0, self.reversible)
         return vamp_e(Covariances.of(trained, self.ridge, self.reversible), test).item()
 
-    def moments(self, pairs: Pairs, weighted: bool = False) -> Tensor:
-        """Sum the features' moments over each block of other pairs: (blocks, 3, N, N)."""
-        evaluator = self.features.evaluator()
-        emphasis = torch.from_numpy(self.emphasis)
-        return block_moments(Weighted(evaluator, emphasis) if weighted else evaluator, pairs)
+    def moments(self, pairs: Pairs) -> Tensor:
+        """Sum the features' moments over other pairs of states: (3, N, N)."""
+        return block_moments(self.features.evaluator(), pairs).sum(0)
 
     def equilibrium_weights(self, x: np.ndarray) -> np.ndarray:
         """Give the (samples,) weights under which the data stand for equilibrium."""
@@ -162,25 +216,35 @@ def _reweighting(c: Covariances, basis: Tensor, shift: Tensor) -> Tensor:
     return torch.cat([1 - c.mean_x[None] @ slopes, slopes])
 
 
-def _moments_with_states(features: Features, pairs: Pairs) -> tuple[Tensor, Tensor]:
-    """Give the blocks' moments, and the products that a `Forecast` needs."""
+def _moments_and_forecast(
+    features: Features, pairs: Pairs, ridge: float, encoded: tuple[Encoder, Pairs] | None
+) -> tuple[Tensor, Forecast]:
+    """Give the blocks' moments, and the regression of the inputs on the features."""
     products = torch.zeros((), dtype=torch.float64)
+    angles = (encoded[0] if encoded else features.dictionary).angles
 
     def add_states(points: Tensor, chunk: Evaluation) -> None:
         nonlocal products
-        of_x = chunk.values[:, : features.size]
-        products = products + Forecast.products(points, of_x, features.dictionary.angles)
+        products = products + Forecast.products(points, chunk.values[:, : features.size], angles)
 
-    blocks = block_moments(features.evaluator(), pairs, add_states)
+    evaluator = features.evaluator()
+    blocks = block_moments(evaluator, pairs, None if encoded else add_states)
     if not blocks.isfinite().all():
         raise InputError(
             "The dictionary is NaN or infinite on some samples. Remove the functions that "
             "overflow or leave their domain there, or rescale the data."
         )
-    return blocks, products
+    sums = blocks.sum(0)
+    if encoded:
+        sums = torch.zeros_like(sums)
+        for numbers, points in encoded[1].stream(pairs.spread(_FORECAST_PAIRS)):
+            chunk = evaluator.evaluate(torch.from_numpy(pairs.take(numbers)[:1]).mT[None])
+            add_states(torch.from_numpy(points).mT[None], chunk)
+            sums += chunk.values @ chunk.values.mT  # only x's moments are used
+    return blocks, Forecast.fit(Covariances.of(sums, ridge), products)
 
 
-def _eigenpairs(
+def eigenpairs(
     operator: Tensor, basis: Tensor, c: Covariances, symmetric: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Solve the whitened, centred operator, and put the constant back."""
@@ -198,6 +262,11 @@ def _eigenpairs(
     values = np.r_[1, values]
     order = np.lexsort((-values.imag, np.arange(len(values)) > 0, -np.abs(values).round(9)))
     return values[order], right[:, order], left[:, order]
+
+
+def oscillating(eigenvalues: np.ndarray) -> np.ndarray:
+    """Tell which eigenvalues turn by more than half a radian in one timescale."""
+    return np.abs(eigenvalues.imag) > -0.5 * np.log(np.abs(eigenvalues).clip(1e-12, 1 - 1e-12))
 
 
 def timescales(eigenvalues: np.ndarray, lag_time: float | np.ndarray) -> np.ndarray:

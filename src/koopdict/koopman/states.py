@@ -6,8 +6,11 @@ import numpy as np
 from scipy.cluster.vq import vq
 from scipy.optimize import minimize
 
+from koopdict.data.records import Series
 from koopdict.errors import InputError
 from koopdict.koopman.evidence import NOISE, Subsample
+from koopdict.koopman.lags import HIDDEN_CYCLE
+from koopdict.koopman.pairs import Pairs
 from koopdict.koopman.spectrum import Spectrum
 from koopdict.numerics.clusters import k_means
 
@@ -41,10 +44,8 @@ def _count_before_gap(spectrum: Spectrum, described: list[dict[str, Any]]) -> in
     rates = -np.log(np.abs(values).clip(1e-12, 1 - 1e-12))
     gaps = {0: 0.0}
     for j, each in enumerate(described):
-        spurious = {NOISE, "rests on a few samples"} & set(each["doubts"])
-        # Noise turns equal eigenvalues into a pair that decays before it can oscillate.
-        oscillates = abs(values[j].imag) > 0.5 * rates[j]
-        if oscillates or not 0.5 < values[j].real < 1.002 or spurious:
+        spurious = {NOISE, HIDDEN_CYCLE, "rests on a few samples"} & set(each["doubts"])
+        if spectrum.oscillating[j] or not 0.5 < values[j].real < 1.002 or spurious:
             break
         if j and rates[j + 1] > _SEPARATION * rates[j]:
             gaps[j + 1] = abs(values[j]) - abs(values[j + 1])
@@ -110,22 +111,72 @@ def memberships(spectrum: Spectrum, x: np.ndarray) -> np.ndarray:
     return degrees / degrees.sum(1, keepdims=True)
 
 
-def describe_states(spectrum: Spectrum, subsample: Subsample) -> list[dict[str, Any]]:
-    """Give each state's population at equilibrium, its share of the data, and a central sample."""
-    x, names = subsample.states[0], spectrum.features.dictionary.variables
+def pair_weights(series: Series, lag: int, stride: int) -> np.ndarray | None:
+    """Give each pair the weight of its first frame, at most 1, if the series has weights."""
+    if series.weights is None:
+        return None
+    end = -lag if series.targets is None else None
+    weights = np.concatenate([each[:end:stride] for each in series.weights])
+    return weights / weights.max().clip(1e-300)
+
+
+def describe_states(
+    spectrum: Spectrum,
+    subsample: Subsample,
+    pairs: Pairs,
+    inputs: Pairs,
+    names: list[str],
+    weights: np.ndarray | None,
+) -> list[dict[str, Any]]:
+    """Give each state's population at equilibrium, its share of the data, and a central sample.
+
+    `pairs` are of states and `inputs` of windows; `weights` is (pairs,), for a biased run.
+    """
+    x, count = subsample.states[0], spectrum.memberships.shape[1]
     labels = memberships(spectrum, x).argmax(1)
-    weights = spectrum.equilibrium_weights(x)
-    populations = np.bincount(labels, weights, spectrum.memberships.shape[1]).clip(0)
+    if weights is None:
+        populations = np.bincount(labels, spectrum.equilibrium_weights(x), count).clip(0)
+    else:  # a few frames may carry most of the weight, so no subsample will do
+        populations = sum(
+            np.bincount(memberships(spectrum, points[0]).argmax(1), weights[numbers], count)
+            for numbers, points in pairs.stream(np.arange(len(pairs)))
+        )
     described = []
     for state, population in enumerate(populations / populations.sum()):
-        inside = x[labels == state] if (labels == state).any() else x[:1] * np.nan
-        offsets = (inside - np.median(inside, axis=0)) / x.std(0).clip(1e-300)
+        inside, centre = np.flatnonzero(labels == state), np.full(len(names), np.nan)
+        if len(inside):
+            offsets = (x[inside] - np.median(x[inside], axis=0)) / x.std(0).clip(1e-300)
+            number = subsample.numbers[inside[[np.square(offsets).sum(1).argmin()]]]
+            centre = inputs.take(number)[0, 0, -len(names) :]
+        share = population * populations.sum() / populations.max()
         described.append(
             {
                 "name": f"state {state + 1}",
                 "population": population,
-                "share_of_samples": np.mean(labels == state),
-                "centre": dict(zip(names, inside[np.square(offsets).sum(1).argmin()])),
+                "free_energy": abs(np.log(share)) if share else np.inf,
+                "share_of_samples": len(inside) / len(x),
+                "centre": dict(zip(names, centre)),
             }
         )
     return described
+
+
+def passage_times(spectrum: Spectrum, subsample: Subsample, lag_time: float) -> np.ndarray:
+    """Give the (states, states) mean first passage times, from row to column; NaN if unknown.
+
+    The chain P between the states is the one under which each state's mean memberships evolve as
+    K says, so it has the slow eigenvalues however often the boundaries are recrossed. The times t
+    to a state solve (I − P) t = τ on the other states (Kemeny and Snell, 1960).
+    """
+    x, mixtures = subsample.states[0], spectrum.memberships
+    count = mixtures.shape[1]
+    both = spectrum.evaluate(x, np.hstack([mixtures, spectrum.matrix @ mixtures]))
+    inside = np.eye(count)[both[:, :count].argmax(1)] * spectrum.equilibrium_weights(x).clip(0)[:, None]
+    now, later = np.hsplit(inside.T @ both / inside.sum(0).clip(1e-300)[:, None], 2)
+    escape, times = np.eye(count) - later @ np.linalg.pinv(now), np.zeros((count, count))
+    for target, others in enumerate(~np.eye(count, dtype=bool)):
+        inner = escape[others][:, others]
+        steps = np.linalg.pinv(inner).sum(1)
+        solved = (steps > 0) & np.isclose(inner @ steps, 1, atol=1e-3) & inside.any(0).all()
+        times[others, target] = np.where(solved, lag_time * steps, np.nan)
+    return times

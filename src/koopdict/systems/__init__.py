@@ -1,1 +1,4 @@
-"""Systems with known `answers`: `diffusions`, `hairpin`, `chignolin`, `odes`, `heat`, `nist`."""
+"""Systems with known `answers`.
+
+For spectra: `diffusions`, `mixtures`, `hairpin`, `chignolin`. For equations: `odes`, `heat`, `nist`.
+"""

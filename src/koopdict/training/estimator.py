@@ -69,11 +69,16 @@ class Estimator(BaseEstimator):
 
         After Ctrl-C the estimator holds the best model so far, and the interrupt goes on.
         """
-        problem = self.pose(record)
-        progress = self._train(problem, runtime or Runtime())
+        runtime = runtime or Runtime()
+        problem = (self._resuming(runtime.ckpt_path) if runtime.ckpt_path else self).pose(record)
+        progress = self._train(problem, runtime)
         self.conclude(problem, progress)
         if progress.status == "interrupted":
             raise KeyboardInterrupt
+        return self
+
+    def _resuming(self, ckpt_path: str) -> Self:
+        """Give an estimator that poses the problem as the checkpoint's version did."""
         return self
 
     def pose(self, record: Any) -> Any:

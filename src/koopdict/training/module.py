@@ -65,10 +65,10 @@ class Learner(lightning.LightningModule):
             for k, v in given.items()
             if k in _FIRST_ARGUMENTS or repr(v) != repr(defaults[k].default)
         }
-        return repr(told | {"pairs": len(self._training_rows)})
+        return repr(self.problem.settled(told) | {"pairs": len(self._training_rows)})
 
     def _fingerprint(self, arguments: str) -> str:
-        data = self._training_rows.signature().astype("float32").tobytes()
+        data = self.problem.signature().astype("float32").tobytes()
         return hashlib.sha256(arguments.encode() + data).hexdigest()
 
     @property
@@ -150,9 +150,11 @@ class Learner(lightning.LightningModule):
 
     def _validate(self, data: Step) -> None:
         if data.held_out is not None:
-            score = self.objective.score(data.training, data.held_out)
+            objective = self.objective
+            score = objective.score(data.training, data.held_out)
             self.progress.record({"score/held_out": score})
-            self.progress.offer(score, self.objective.dictionary, self.held_out_patience)
+            patience = objective.patience * self.held_out_patience
+            self.progress.offer(score, objective.dictionary, patience, objective.least_score_gain)
 
     def _publish(self, data: Step) -> None:
         """Log what this step recorded. A metric that a callback watches is fresh at every step."""
@@ -194,7 +196,7 @@ class Learner(lightning.LightningModule):
             progress.status = "interrupted" if self.interrupted else progress.status
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"fingerprint": self.fingerprint, "progress": vars(self.progress)}
+        return {"version": 2, "fingerprint": self.fingerprint, "progress": vars(self.progress)}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.progress = Progress(**state["progress"])

@@ -24,6 +24,14 @@ class Problem:
     held_out_share: float
     rng: np.random.Generator
 
+    def settled(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """Give the estimator's arguments, with what the data chose for those left open."""
+        return arguments
+
+    def signature(self) -> np.ndarray:
+        """Give a few numbers from all over the training data, to know them again."""
+        return self.rows.split(self.held_out_share)[0].signature()
+
 
 class Objective(nn.Module):
     """A method, as the LightningModule sees it."""
@@ -31,6 +39,8 @@ class Objective(nn.Module):
     is_residual: bool  # whether the loss for w is the residual, which is never negative
     shape: tuple[int, int, int]  # of A, as `Quadratic` has it
     dictionary: Dictionary
+    # What counts as a gain in the held-out score, and the share of the usual wait for one.
+    least_score_gain, patience = 1e-4, 1.0
 
     def __init__(self, solver: Solver) -> None:
         super().__init__()

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from torch import Tensor, nn
 
 _HALVINGS = 8  # first-order steps are halved at each plateau; one more plateau is convergence
-_SCORE_GAIN = 1e-4
 
 
 @dataclass
@@ -32,9 +31,9 @@ class Progress:
         for name, value in values.items():
             self.history.setdefault(name, []).append((self.steps, value))
 
-    def offer(self, score: float, dictionary: nn.Module, patience: int) -> None:
+    def offer(self, score: float, dictionary: nn.Module, patience: float, gain: float) -> None:
         """Keep w if it scores best so far, and stop once `patience` steps bring nothing better."""
-        if score > self.best_score + _SCORE_GAIN:
+        if score > self.best_score + gain:
             self.best_score, self.best_step = score, self.steps
             self.best_state = copy.deepcopy(dict(dictionary.state_dict()))
         elif self.steps - self.best_step >= patience:

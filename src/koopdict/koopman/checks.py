@@ -1,0 +1,87 @@
+"""What a record and its weights must satisfy, and what is odd about them."""
+
+from typing import Any
+
+import numpy as np
+
+from koopdict.data.containers import as_tables, looks_like_a_clock
+from koopdict.data.records import Series, check_dt
+from koopdict.errors import InputError
+from koopdict.koopman.pairs import slabs
+
+_FEWEST_EFFECTIVE = 100  # frames; with fewer, a population is uncertain by a tenth at best
+
+
+def check_complete(series: Series) -> None:
+    """Refuse missing values, which a pair of samples cannot do without."""
+    for number, table in [*enumerate(series.trajectories), *enumerate(series.targets or [])]:
+        start = 0
+        for part in slabs(table):
+            if not (finite := np.isfinite(part)).all():
+                row, column = np.argwhere(~finite)[0]
+                where = f" of trajectory {number + 1}" * (len(series.trajectories) > 1)
+                name = series.names[min(column, len(series.names) - 1)]
+                raise InputError(
+                    f"{name} is missing or infinite in row {start + row + 1}{where}, and a Koopman "
+                    "model needs every value. Fill it in, split the trajectory there, or leave "
+                    "the column out."
+                )
+            start += len(part)
+
+
+def as_weights(weights: Any, series: Series) -> list[np.ndarray]:
+    """Give (samples,) weights for each trajectory."""
+    listed = isinstance(weights, np.ndarray) and weights.ndim == 2 and weights.shape[1] > 1
+    tables = as_tables(list(weights) if listed else weights, "weights")[0]
+    shapes, lengths = [each.shape for each in tables], [len(x) for x in series.trajectories]
+    if shapes != [(length, 1) for length in lengths]:
+        raise InputError(
+            f"weights needs one number for each frame, in an array for each trajectory: "
+            f"{lengths} of them, not {[each.size for each in tables]}."
+        )
+    if min(each.min() for each in tables) < 0 or not max(each.max() for each in tables):
+        raise InputError(
+            "weights must be ≥ 0, and not all 0. For a bias V they are exp(V / kT), not V itself."
+        )
+    return [each[:, 0].astype(float) for each in tables]
+
+
+def time_step(series: Series, given: float | None) -> float:
+    """Settle the time between samples, which a lag in samples needs to be even."""
+    dt = series.dt if given is None else given
+    if series.times is not None:
+        steps = np.concatenate([np.diff(times) for times in series.times])
+        # Times printed to few digits, or calendar months, are even enough.
+        if steps.min() <= 0 or np.abs(steps / np.median(steps) - 1).max() > 0.25:
+            raise InputError(
+                f"The time steps range from {steps.min():.4g} to {steps.max():.4g}, but a lag "
+                "needs even ones. Resample the data, or split the trajectory at its gaps."
+            )
+        dt = steps.mean() if dt is None else dt
+    check_dt(dt)
+    return float(dt or 1)
+
+
+def record_warnings(series: Series) -> list[str]:
+    """Point out clocks among the columns, and what weights can and cannot do."""
+    columns = zip(series.names, series.trajectories[0].T) if series.targets is None else []
+    warnings = [
+        f"{name} rises in even steps, like a clock or a counter, and so fakes slow processes. "
+        "Leave it out (data.columns), or name it as the time (data.time)."
+        for name, column in columns
+        if column[min(1, len(column) - 1)] > column[0] and looks_like_a_clock(column)
+    ]
+    if series.weights is not None:
+        warnings.append(
+            "Populations and free energies are reweighted, but the timescales and passage times "
+            "are those of the biased run."
+        )
+        weights = np.concatenate(series.weights)
+        weights = weights / weights.max()
+        effective = weights.sum() ** 2 / np.square(weights).sum()  # Kish, 1965
+        if effective < _FEWEST_EFFECTIVE:
+            warnings.append(
+                f"The weights rest on about {effective:.0f} frames, so the populations are "
+                "unreliable. Check kT and its unit, and leave out the run's unconverged start."
+            )
+    return warnings
