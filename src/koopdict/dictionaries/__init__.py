@@ -5,7 +5,7 @@ All rest on `base`. `projected` wraps any other. `terms` pass through `formula` 
 
 from koopdict.dictionaries.base import Dictionary, Sum, as_dictionary
 from koopdict.dictionaries.fourier import Fourier
-from koopdict.dictionaries.gaussians import Gaussians, Kernel
+from koopdict.dictionaries.gaussians import Gaussians, Kernel, Partition
 from koopdict.dictionaries.polynomials import Coordinates, Monomials
 from koopdict.dictionaries.projected import Projected
 from koopdict.dictionaries.terms import Terms
@@ -17,6 +17,7 @@ __all__ = [
     "Gaussians",
     "Kernel",
     "Monomials",
+    "Partition",
     "Projected",
     "Sum",
     "Terms",

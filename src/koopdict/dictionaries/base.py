@@ -37,7 +37,7 @@ class Dictionary(nn.Module):
 
     def spell(self, variables: Sequence[str]) -> list[str]:
         """Write the names of variables as the dictionary's formulas do."""
-        return respell(variables, self.mentions())
+        return respell(variables, named) if (named := self.mentions()) else list(variables)
 
     def mentions(self) -> list[str]:
         """List the names in the dictionary's formulas, if it has any."""

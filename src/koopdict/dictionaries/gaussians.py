@@ -20,6 +20,7 @@ NARROWEST = 0.4
 # A Gaussian that is nowhere on the sample above this gets no useful gradient.
 FAINTEST = 1e-4
 USUAL_SIZE = 25
+_SOFTNESS = 2.0  # a partition's bandwidth over the spread within a cell: neighbours just blend
 
 
 class Gaussians(Dictionary):
@@ -165,6 +166,31 @@ class Gaussians(Dictionary):
     def describe(self) -> dict[str, Any]:
         bandwidths = self.widths * self.standardise.scale
         return {"centres": self._centres().tolist(), "bandwidths": bandwidths.tolist()}
+
+
+class Partition(Gaussians):
+    """Gaussians divided by their sum: a soft version of a Markov state model's cells.
+
+    Their sums are flat within a metastable state. Plain Gaussians leave ripples there, which
+    decay at once and so shorten a long timescale severalfold.
+    """
+
+    def __init__(self, n: int = USUAL_SIZE, per_axis: bool = True, trainable: bool = True) -> None:
+        super().__init__(n, per_axis=per_axis, trainable=trainable)
+
+    @torch.no_grad()
+    def start(self, sample: Tensor, rng: np.random.Generator) -> None:
+        super().start(sample, rng)
+        # One width for all, or the widest would take over wherever the data thin out.
+        nearest = torch.cdist(self.standardise(sample), self.positions).amin(1)
+        spread = (nearest.square().mean() / sample.shape[1]).sqrt()
+        self.start_widths.fill_(_SOFTNESS * max(float(spread), 0.01))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.lift(x.T).T @ self.exponent_weights().T).softmax(1)
+
+    def revive(self, sample: Tensor) -> int:
+        return 0  # the others leave no gap to move to
 
 
 class Kernel(Gaussians):

@@ -19,13 +19,15 @@ from koopdict.koopman import checks, states
 from koopdict.koopman.delays import delayed
 from koopdict.koopman.evidence import Subsample, assess, spectrum_warnings
 from koopdict.koopman.export import Eigenfunctions
-from koopdict.koopman.features import Features
+from koopdict.koopman.features import Features, is_partition
 from koopdict.koopman.forecast import Forecast
 from koopdict.koopman.lags import Traces, chapman_kolmogorov, check_lags, implied_timescales, tested
 from koopdict.koopman.loadings import loadings
-from koopdict.koopman.objective import Vamp
+from koopdict.koopman.moments import block_moments
+from koopdict.koopman.objective import Information, Vamp
 from koopdict.koopman.pairs import Pairs
 from koopdict.koopman.reduction import Encoder
+from koopdict.koopman.sizing import RIDGE, judged
 from koopdict.koopman.spectrum import Spectrum, timescales
 from koopdict.koopman.start import START_SAMPLES, Start, start
 from koopdict.numerics.shards import held_out_blocks
@@ -37,10 +39,8 @@ from koopdict.training.solver import Solver
 
 _DETERMINISTIC = 0.1  # the share of the variance that a forecast misses
 _CLEARLY_BETTER = 0.7  # a ratio of such shares that sampling error does not reach
-_KEPT_THE_START = (
-    "The data are nearly deterministic, and the untrained dictionary forecasts them clearly "
-    "better, so it was kept."
-)
+_SCORED_PAIRS = 20_000
+_KEPT_THE_START = "The untrained dictionary describes all the data better, so it was kept."
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,9 @@ class EDMD(Estimator):
         begun = start(self, series, rng)
         features, rows = copy.deepcopy(begun.features), begun.training
         ridge = _ridge(features.dictionary, len(begun.pairs)) if self._steps else 0.0
-        objective = Vamp(features, rows.sample(START_SAMPLES), self._solver, ridge, self.reversible)
+        arguments = features, rows.sample(START_SAMPLES), self._solver, ridge, self.reversible
+        reduction = begun.reduction
+        objective = Information(judged(reduction.rank), *arguments) if reduction else Vamp(*arguments)
         share = self.validation_fraction if ridge else 0
         return _Problem(series, objective, rows, share, rng, dt, begun)
 
@@ -151,7 +153,7 @@ class EDMD(Estimator):
         inputs = Pairs.of(windows, self.lag, self.stride)
         model, blocks, weighted = self._estimate(problem, inputs)
         model.delays, kept_the_start = begun.delays, model.features is begun.features
-        scores = self._scores(model, blocks, Progress() if kept_the_start else progress)
+        scores = self._scores(model, blocks, problem, None if kept_the_start else progress)
         subsample = Subsample.of(model, pairs)
         eigenpairs = assess(model, weighted, pairs, subsample, lag_time, begun.searched, rng)
         for each, described in zip(eigenpairs, loadings(model, inputs, subsample, begun.variables)):
@@ -193,28 +195,42 @@ class EDMD(Estimator):
         }
 
     def _estimate(self, problem: _Problem, inputs: Pairs) -> tuple[Spectrum, Tensor, Tensor]:
-        """As `Spectrum.estimate`, for the trained features unless the start is clearly better.
+        """As `Spectrum.estimate`, for the trained features unless the start is better."""
+        objective, ridge, begun = problem.objective, problem.objective.ridge, problem.start
+        trained, encoded = objective.features, begun.reduction and (begun.reduction.encoder, inputs)
 
-        With little noise, VAMP-2 rewards any sharp functions, and smooth ones are more accurate.
-        """
-        trained, ridge, begun = problem.objective.features, problem.objective.ridge, problem.start
-        encoded = (begun.reduction.encoder, inputs) if begun.reduction else None
-        settings = self.reversible, self._solver.l1, encoded
-        solved = Spectrum.estimate(trained, begun.pairs, ridge, *settings)
-        localised = ridge and any(trained.dictionary.bounded())
-        if localised and (error := solved[0].forecast_error(inputs)) < _DETERMINISTIC:
-            with contextlib.suppress(InputError):  # the start may lie off the data
-                first = Spectrum.estimate(begun.features, begun.pairs, 0.0, *settings)
-                return first if first[0].forecast_error(inputs) < _CLEARLY_BETTER * error else solved
+        def estimate(features: Features, ridge: float) -> tuple[Spectrum, Tensor, Tensor]:
+            settings = ridge, self.reversible, self._solver.l1, encoded
+            return Spectrum.estimate(features, begun.pairs, *settings)
+
+        solved = estimate(trained, ridge)
+        if isinstance(objective, Information):
+            # Training saw a subsample, which holds few of the rare events. All the data judge it.
+            if not trained.dictionary.position().equal(begun.features.dictionary.position()):
+                rivals = solved, estimate(begun.features, ridge)
+                return max(rivals, key=lambda each: objective.merit(each[1].sum(0)))
+        elif ridge and any(trained.dictionary.bounded()):
+            # With little noise VAMP-2 rewards any sharp functions, and smooth ones are more exact.
+            if (error := solved[0].forecast_error(inputs)) < _DETERMINISTIC:
+                with contextlib.suppress(InputError):  # the start may lie off the data
+                    first = estimate(begun.features, 0.0)
+                    if first[0].forecast_error(inputs) < _CLEARLY_BETTER * error:
+                        return first
         return solved
 
-    def _scores(self, model: Spectrum, blocks: Tensor, progress: Progress) -> dict[str, Any]:
+    def _scores(
+        self, model: Spectrum, blocks: Tensor, problem: _Problem, progress: Progress | None
+    ) -> dict[str, Any]:
         """Give VAMP-E on all (blocks, 3, N, N) moments, and on those held out."""
-        held_out = None if progress.best_state is None else progress.best_score
-        if self.validation_fraction and held_out is None:
+        training, held_out = model.score(blocks.sum(0)), None
+        if progress and progress.best_state is not None and not model.encoder:
+            held_out = progress.best_score
+        elif self.validation_fraction:
+            if model.encoder:  # long blocks would hold all of a rare state, or none of it
+                pairs = problem.start.pairs.interleaved(_SCORED_PAIRS)
+                blocks = block_moments(model.features.evaluator(), pairs)
             held = held_out_blocks(len(blocks), self.validation_fraction)
             held_out = model.score(blocks[held].sum(0), blocks[~held].sum(0))
-        training = model.score(blocks.sum(0))
         best = training if held_out is None else held_out
         return {"score": best, "training_score": training, "held_out_score": held_out}
 
@@ -324,6 +340,8 @@ def _ridge(dictionary: Dictionary, pairs: int) -> float:
     """Give the ridge, in samples, that keeps training from chasing single ones."""
     if not dictionary.learned():
         return 0.0  # plain least squares
+    if is_partition(dictionary):
+        return RIDGE
     # Localised functions are the ones that can shrink onto a few samples.
     return min(1.0, pairs / 2400) * (1 if any(dictionary.bounded()) else 0.01)
 

@@ -69,42 +69,46 @@ class Exponentials:
         return torch.bmm(chunk.source, exponent_slope.mT).mT.reshape(len(slope), 2, -1).sum(1)
 
 
-class Projections(Exponentials):
-    """Evaluates Gaussians of z = matrixᵀ x, and puts the first inputs in the last rows.
-
-    Those rows of the weights are zero. `lift` is (z², z, 1) for z of order one.
-    """
+class Cells:
+    """Evaluates 1, softmax(weights · (z², z, 1)) at z = matrixᵀ x − shift, then the first inputs."""
 
     def __init__(self, weights: Tensor, matrix: Tensor, shift: Tensor, coordinates: int) -> None:
-        super().__init__(self._lift, weights)
-        self.matrix, self.shift, self.coordinates = matrix.detach(), shift[:, None], coordinates
-        self.inputs = [weights, matrix]
-
-    def _lift(self, x: Tensor) -> Tensor:
-        z = self.matrix.T @ x - self.shift
-        return torch.cat([z.square(), z, torch.ones_like(z[:, :1])], dim=1)
+        self.size, self.inputs = 1 + len(weights) + coordinates, [weights, matrix]
+        self.weights, self.matrix, self.shift = weights.detach(), matrix.detach(), shift[:, None]
+        self.padded = torch.nn.functional.pad(_LOG2_E * self.weights, (0, 0, 1, coordinates))
+        self.cells = slice(1, 1 + len(weights))
 
     def evaluate(self, points: Tensor, earlier: Evaluation | None = None) -> Evaluation:
         """As `Autograd.evaluate`."""
-        values, lifted, _ = super().evaluate(points)
-        last = values.unflatten(1, (-1, self.size))[:, :, self.size - self.coordinates :]
-        last.copy_(points[:, :, : self.coordinates])
-        return Evaluation(values, lifted, points)
+        x = points.flatten(0, 1)
+        z = torch.baddbmm(-self.shift, self.matrix.T.expand(len(x), -1, -1), x)
+        lifted = torch.cat([z.square(), z, torch.ones_like(z[:, :1])], dim=1)
+        memory = None if earlier is None else earlier.values.view(len(x), self.size, -1)
+        values = torch.bmm(self.padded.expand(len(x), -1, -1), lifted, out=memory)
+        cells = values[:, self.cells]
+        cells.sub_(cells.amax(1, keepdim=True)).clamp_min_(_LOG2_E * LOWEST_EXPONENT).exp2_()
+        cells.mul_(cells.sum(1, keepdim=True).reciprocal_())
+        values[:, 0], values[:, self.cells.stop :] = 1, x[:, : self.size - self.cells.stop]
+        return Evaluation(values.view(len(points), -1, x.shape[2]), lifted, points)
 
     def pull_back(self, slope: Tensor, chunk: Evaluation) -> Tensor:
         """As `Exponentials.pull_back`."""
-        for_weights, count = super().pull_back(slope, chunk), len(self.shift)
-        exponent_slope = slope.view(len(chunk.source), self.size, -1)
-        even, odd = (self.inputs[0].detach().T[:-1] @ exponent_slope).chunk(2, dim=1)
-        for_z = odd.addcmul(even, chunk.source[:, count:-1], value=2)
-        for_matrix = chunk.points @ for_z.unflatten(0, (-1, 2)).mT
-        return torch.cat([for_weights, for_matrix.sum(1).flatten(1)], dim=1)
+        lifted = chunk.source
+        cells, inner = (x.view(len(lifted), self.size, -1)[:, self.cells] for x in (chunk.values, slope))
+        inner.mul_(cells).addcmul_(cells, inner.sum(1, keepdim=True), value=-1)
+        even, odd = torch.bmm(self.weights.T[:-1].expand(len(lifted), -1, -1), inner).chunk(2, dim=1)
+        for_z = odd.addcmul(even, lifted[:, len(self.shift) : -1], value=2)
+        parts = inner @ lifted.mT, chunk.points.flatten(0, 1) @ for_z.mT
+        return torch.cat([part.reshape(len(slope), 2, -1).sum(1) for part in parts], dim=1)
+
+
+Differentiable = Autograd | Exponentials | Cells
 
 
 class Weighted:
     """Weighs each pair by max(ψ(x) · emphasis, LEAST_WEIGHT) in the moments."""
 
-    def __init__(self, evaluator: Autograd | Exponentials, emphasis: Tensor) -> None:
+    def __init__(self, evaluator: Differentiable, emphasis: Tensor) -> None:
         self.evaluator, self.size, self.emphasis = evaluator, evaluator.size, emphasis
 
     def evaluate(self, points: Tensor, earlier: Evaluation | None = None) -> Evaluation:

@@ -23,6 +23,7 @@ _NEIGHBOURED_PAIRS = 4000
 _NEIGHBOURED_COORDINATES = 4  # of an encoder's; the rest are faster, and would hide the neighbours
 _LARGEST_RESIDUAL = 0.2
 _FEWEST_SAMPLES = 10
+_LARGEST_DISC = 0.9  # with two pairs for each function, the fewest allowed, noise stays below it
 NOISE = "within the noise"
 
 
@@ -33,6 +34,7 @@ class Subsample:
     numbers: np.ndarray  # (samples,) of the pairs
     trajectory: np.ndarray  # (samples,)
     states: np.ndarray  # (2, samples, variables): x and y
+    features: np.ndarray  # (samples, N) at x
     functions: np.ndarray  # (samples, r) at x
 
     @classmethod
@@ -40,8 +42,10 @@ class Subsample:
         """Spread up to `count` samples over the pairs."""
         numbers = pairs.spread(count)
         states = pairs.take(numbers)
-        functions = spectrum.evaluate(states[0], spectrum.right)
-        return cls(numbers, pairs.locate(numbers)[0], states, functions)
+        features = spectrum.evaluate(states[0])
+        right = np.ascontiguousarray(spectrum.right)
+        functions = (features @ right.view(float)).view(right.dtype)
+        return cls(numbers, pairs.locate(numbers)[0], states, features, functions)
 
 
 def correlations(
@@ -101,6 +105,7 @@ def assess(
     total, systematic, margin = _squared_residuals(spectrum, pairs, subsample)
     # The eigenvalues of a matrix of pure sampling noise fill a disc of radius √(rank / pairs).
     disc = 1.3 * (math.sqrt(len(values) + searched) + 2) / math.sqrt(len(pairs))
+    disc = min(disc, _LARGEST_DISC) if math.isfinite(disc) else disc
     noise = np.maximum(disc, 1.5 * (moduli - limits[0]))
     weights = np.abs(subsample.functions - subsample.functions.mean(0)) ** 2
     share = weights.mean(0) ** 2 / np.square(weights).mean(0).clip(1e-300)
@@ -162,7 +167,8 @@ def spectrum_warnings(
     others = [(j, each) for j, each in enumerate(described) if j != spectrum.constant]
     trusted = [j for j, each in others if not each["doubtful"]]
     warnings = []
-    if len(pairs) < 10 * spectrum.features.size:
+    validated = spectrum.encoder and not any(spectrum.features.dictionary.bounded())
+    if len(pairs) < 10 * spectrum.features.size and not validated:
         warnings.append(
             f"{len(pairs)} pairs are few for {spectrum.features.size - 1} functions, so the "
             "spectrum is mostly noise. Give more data, or use a smaller dictionary."

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from koopdict.dictionaries.base import Dictionary, Standardiser
-from koopdict.dictionaries.gaussians import Gaussians
+from koopdict.dictionaries.gaussians import Gaussians, Partition
 from koopdict.dictionaries.projected import Projected
-from koopdict.koopman.evaluators import Autograd, Exponentials, Projections
+from koopdict.koopman.evaluators import Autograd, Cells, Differentiable, Exponentials
 
 
 class Features(nn.Module):
@@ -29,7 +29,7 @@ class Features(nn.Module):
     @torch.no_grad()
     def start(self, sample: Tensor) -> None:
         """Measure the functions on a (samples, variables) sample."""
-        if not _projected_gaussians(self.dictionary):  # whose coordinates are white already
+        if not is_partition(self.dictionary):  # whose coordinates are white already
             self.standardise.start(self.dictionary(sample), exempt=self.dictionary.bounded())
 
     def stored(self) -> list[Any]:
@@ -46,20 +46,20 @@ class Features(nn.Module):
         values = self.standardise(self.dictionary(x)).T
         return torch.cat([torch.ones_like(values[:1]), values]).T
 
-    def evaluator(self) -> Autograd | Exponentials:
+    def evaluator(self) -> Differentiable:
         """Choose how chunks of pairs are evaluated and differentiated at the present w."""
         dictionary = self.dictionary
         if isinstance(dictionary, Gaussians):
             weights = nn.functional.pad(dictionary.exponent_weights(), (0, 0, 1, 0))  # exp(0) = 1
             return Exponentials(dictionary.lift, weights)
-        if not _projected_gaussians(dictionary):
+        if not is_partition(dictionary):
             return Autograd(self, self.size, dictionary.learned())
-        inner, coordinates = dictionary.dictionary, dictionary.coordinates
-        weights = nn.functional.pad(inner.exponent_weights(), (0, 0, 1, coordinates))
-        shift, scale = inner.standardise.shift, inner.standardise.scale
-        return Projections(weights, dictionary.matrix / scale, shift / scale, coordinates)
+        cells = dictionary.dictionary
+        shift, scale = cells.standardise.shift, cells.standardise.scale
+        matrix = dictionary.matrix / scale
+        return Cells(cells.exponent_weights(), matrix, shift / scale, dictionary.coordinates)
 
 
-def _projected_gaussians(dictionary: Dictionary) -> TypeGuard[Any]:
-    inner = dictionary.dictionary if isinstance(dictionary, Projected) else None
-    return isinstance(inner, Gaussians) and not any(inner.angles)
+def is_partition(dictionary: Dictionary) -> TypeGuard[Any]:
+    """Tell whether a dictionary is a projected `Partition`, as the default for many inputs is."""
+    return isinstance(dictionary, Projected) and isinstance(dictionary.dictionary, Partition)

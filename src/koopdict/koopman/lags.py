@@ -25,7 +25,7 @@ from koopdict.numerics.shards import BLOCKS
 
 PROCESSES = 4  # the slowest ones are tested
 NOT_MARKOV, HIDDEN_CYCLE = "fails at longer lags", "part of an oscillation"
-_SPANNED = 8  # processes, so that the tested ones may change places with others
+_SPANNED = 6  # processes, so that the tested ones may change places with others
 _MOST_FRAMES = 500_000
 _MULTIPLES = (1, 2, 3, 4, 6, 8)
 _LADDER = (0.1, 0.2, 0.5, 1, 2, 3, 5, 10)

@@ -11,9 +11,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from koopdict.koopman.evaluators import Autograd, Evaluation, Exponentials, Weighted
+from koopdict.koopman.evaluators import Differentiable, Evaluation, Weighted
 
-Evaluator = Autograd | Exponentials | Weighted
+Evaluator = Differentiable | Weighted
 KEPT_NUMBERS = 2**25  # up to this many values of ψ are kept for the gradient; more are recomputed
 
 
@@ -63,7 +63,7 @@ def block_moments(
     return pairs.gather(torch.stack([*xx_xy.chunk(2, dim=2), yy], dim=1))
 
 
-def moments(evaluator: Autograd | Exponentials, pairs: Chunks, kept: list[Evaluation]) -> Tensor:
+def moments(evaluator: Differentiable, pairs: Chunks, kept: list[Evaluation]) -> Tensor:
     """Sum the (3, size, size) moments of all pairs on all processes, differentiably in w.
 
     `kept` carries memory from one call on these pairs to the next, since fresh memory is slow.

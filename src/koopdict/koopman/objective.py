@@ -1,16 +1,19 @@
 """What EDMD minimises."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from koopdict.dictionaries import Projected
 from koopdict.koopman.features import Features
 from koopdict.koopman.moments import block_moments, moments
 from koopdict.koopman.pairs import Pairs
-from koopdict.koopman.scores import Covariances, optimism, vamp2, vamp_e
+from koopdict.koopman.scores import Covariances, held_out_information, information, optimism, vamp2, vamp_e
 from koopdict.numerics.least_squares import Quadratic
 from koopdict.training.objective import Objective
 from koopdict.training.solver import Solver
+
+_SCORE_NOISE = 0.015  # of a change in held-out information, for each process
 
 
 class Vamp(Objective):
@@ -26,9 +29,6 @@ class Vamp(Objective):
         self.features, self.dictionary = features, features.dictionary
         self.ridge, self.reversible = ridge, reversible
         self.shape = (1, features.size - 1, features.size - 1)
-        if isinstance(self.dictionary, Projected):
-            # It starts near its best, and what a long wait adds is below the score's own noise.
-            self.least_score_gain, self.patience = 2e-3, 0.2
         self.register_buffer("sample", sample, persistent=False)
 
     def _covariances(self, batch: Pairs) -> Covariances:
@@ -42,7 +42,10 @@ class Vamp(Objective):
 
     def _loss(self, batch: Pairs) -> Tensor:
         c = self._covariances(batch)
-        return self._once(batch, "loss", lambda: optimism(c) - vamp2(c))
+        return self._once(batch, "loss", lambda: -self._merit(c))
+
+    def _merit(self, c: Covariances) -> Tensor:
+        return vamp2(c) - optimism(c)
 
     def quadratic(self, batch: Pairs) -> Quadratic:
         c, solver = self._covariances(batch), self.solver
@@ -60,7 +63,10 @@ class Vamp(Objective):
         trained = self._covariances(training)
         with torch.no_grad():
             sums = block_moments(self.features.evaluator(), held_out).sum(0)
-            return vamp_e(trained, Covariances.of(sums, 0.0, self.reversible)).item()
+            return self._held_out(trained, Covariances.of(sums, 0.0, self.reversible))
+
+    def _held_out(self, trained: Covariances, test: Covariances) -> float:
+        return vamp_e(trained, test).item()
 
     def least_gain(self, loss: float) -> float:
         return 1e-5 * abs(loss)
@@ -74,3 +80,26 @@ class Vamp(Objective):
 
     def revive(self) -> int:
         return self.dictionary.revive(self.sample)
+
+
+class Information(Vamp):
+    """For a projected dictionary: w maximises the `information` of the slowest `processes`.
+
+    VAMP-2 would give up much of a long timescale for a little of many inputs' noise.
+    """
+
+    def __init__(self, processes: int, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.processes = processes
+        # It starts near its best, and what a long wait adds is below the score's own noise.
+        self.least_score_gain, self.patience = _SCORE_NOISE * processes, 0.15
+
+    def merit(self, sums: Tensor) -> float:
+        """Judge (3, N, N) moments; higher is better."""
+        return self._merit(Covariances.of(sums, self.ridge, self.reversible)).item()
+
+    def _merit(self, c: Covariances) -> Tensor:
+        return information(c, self.processes)
+
+    def _held_out(self, trained: Covariances, test: Covariances) -> float:
+        return held_out_information([(trained, test)], self.processes)

@@ -29,10 +29,13 @@ from koopdict.numerics.least_squares import whitener
 
 MOST_COORDINATES = 64
 _PAIRS_PER_COLUMN = 5  # with fewer, TICA's directions are mostly noise
-_MOST_COLUMNS = 2500  # TICA's memory grows with their square
+_MOST_COLUMNS = 2000  # TICA's memory grows with their square
 _MOST_COMPONENTS = 100  # of an SVD
+_NOISE_FLOOR = 1.2  # the leading singular values of noise lie within this ratio of each other
 _HELD_NUMBERS = 2**25  # of an SVD's sample, and of encoded data; more are encoded as they are read
-_LEAST_GAIN = 0.002  # in VAMP-E: a direction that is correlated by under 0.05 is of no use
+_ERRORS = 2.5  # standard errors of a held-out correlation
+_LEAST_CORRELATION, _SURE_CORRELATION = 0.05, 0.6
+_JITTER = 1e-12  # on standardised variances, for inputs that repeat each other
 
 
 class Encoder(nn.Module):
@@ -162,6 +165,9 @@ def _principal_components(pairs: Pairs, angles: list[bool], count: int) -> tuple
     """Give the encoder of the leading components, and the share of the variance that they miss."""
     sample, standardise = _standardised_sample(pairs, angles, 50 * count)
     _, sizes, directions = randomized_svd(sample.numpy(), count, n_iter=2, random_state=0)
+    # Where samples are few, TICA would fit them with the components that are only noise.
+    if count < _MOST_COMPONENTS and (clear := sizes > _NOISE_FLOOR * sizes[-1]).any():
+        sizes, directions = sizes[clear], directions[clear]
     basis = torch.from_numpy(directions.T) / standardise.scale[:, None]
     total = max(float(sample.norm()) ** 2, 1e-300)
     return Encoder(angles, standardise.shift, basis), 1 - np.square(sizes).sum() / total
@@ -171,46 +177,60 @@ def _slow_coordinates(
     pairs: Pairs, angles: list[bool], reversible: bool, spare: int
 ) -> tuple[Encoder, int, int]:
     """Give TICA's encoder, how many coordinates cross-validation keeps, and out of how many."""
-    shift = _standardised_sample(pairs, angles, 200)[1].shift.numpy()
-    size = 1 + len(shift)
-    xx, yy, crossed = np.zeros((size, size)), np.zeros((size, size)), np.zeros((FOLDS, size, size))
-    for start in range(0, len(pairs), stretch := max(pairs.stretch, len(pairs) // (20 * FOLDS))):
-        for _, points in pairs.stream(np.arange(start, min(start + stretch, len(pairs)))):
-            x, y = values = np.ones((2, points.shape[1], size))
-            np.subtract(as_observables(points, angles), shift, out=values[..., 1:])
-            xx += x.T @ x
-            yy += y.T @ y
-            crossed[start // stretch % FOLDS] += x.T @ y
-    sums = torch.from_numpy(np.stack([xx, crossed.sum(0), yy]))
-    c = Covariances.of(sums, 0.0, reversible)
+    shift, folds = _fold_moments(pairs, angles)
+    c = Covariances.of(folds.sum(0), 0.0, reversible)
     # The spread of a constant column is rounding error, which must not be magnified.
     spread = ((c.xx + c.yy).diagonal().clamp_min(0) / 2).sqrt()
-    spread[spread <= 1e-13 * torch.from_numpy(shift).abs()] = math.inf
-    left, right = (whitener(each / spread / spread[:, None]) for each in (c.xx, c.yy))
-    if not min(left.shape[1], right.shape[1]):
+    weights = (1 / spread).where(spread > 1e-13 * shift.abs(), 0)
+    left, right = (whitener(each * weights.outer(weights)) for each in (c.xx, c.yy))
+    if not (count := min(MOST_COORDINATES, left.shape[1], right.shape[1])):
         raise InputError("Every input is constant on the data. Check that the data vary.")
-    left, right = left / spread[:, None], right / spread[:, None]
-    # These take a fold's raw moments to whitened covariances.
-    of_x = torch.cat([-c.mean_x[None] @ left, left]).numpy()
-    of_y = torch.cat([-c.mean_y[None] @ right, right]).numpy()
-    folds = [of_x.T @ ((each + each.T) / 2 if reversible else each) @ of_y for each in crossed]
-    whole, count = sum(folds), min(MOST_COORDINATES, left.shape[1], right.shape[1])
-    gains = np.zeros(count)
-    for fold, held in zip(folds, crossed[:, 0, 0]):
-        model = (whole - fold) / (len(pairs) - held)
+    scales = torch.cat([torch.ones(1), weights])
+    correlations = _held_out_correlations(folds.mul_(scales.outer(scales)), count, reversible)
+    # Overlapping pairs count for less. A direction must stand clear of the noise, and be of use.
+    chance = _ERRORS * math.sqrt(max(pairs.overlap / 2, 1) / len(pairs))
+    least = min(max(chance, _LEAST_CORRELATION), _SURE_CORRELATION)
+    rank = int(np.r_[0, correlations * np.abs(correlations) - least**2].cumsum().argmax())
+    model = left.T @ (c.xy * weights.outer(weights)) @ right
+    basis = left @ _left_singular_vectors(model, min(max(rank, spare, 1), count))
+    basis *= basis.gather(0, basis.abs().argmax(0, keepdim=True)).sign()  # as on any other machine
+    return Encoder(angles, c.mean_x + shift, basis * weights[:, None]), rank, left.shape[1]
+
+
+def _fold_moments(pairs: Pairs, angles: list[bool]) -> tuple[Tensor, Tensor]:
+    """Give a (d,) point among the observables, and (folds, 3, 1 + d, 1 + d) moments about it."""
+    shift = _standardised_sample(pairs, angles, 200)[1].shift
+    sums = np.zeros((FOLDS, 3, 1 + len(shift), 1 + len(shift)))
+    stretch = max(pairs.stretch, len(pairs) // (10 * FOLDS))
+    fold = np.arange(stretch * FOLDS).reshape(FOLDS, -1)
+    for (xx, xy, yy), first in zip(sums, fold):
+        own = (np.arange(0, len(pairs), fold.size)[:, None] + first).ravel()
+        for _, points in pairs.stream(own[own < len(pairs)]):
+            x, y = values = np.ones((2, points.shape[1], len(xx)))
+            np.subtract(as_observables(points, angles), shift.numpy(), out=values[..., 1:])
+            xx += x.T @ x
+            xy += x.T @ y
+            yy += y.T @ y
+    return shift, torch.from_numpy(sums)
+
+
+def _held_out_correlations(folds: Tensor, count: int, reversible: bool) -> np.ndarray:
+    """Give the (count,) correlations of the singular functions, on folds that did not fit them."""
+    total, pooled = folds.sum(0), torch.zeros(3, count, dtype=folds.dtype)
+    for fold in folds:
+        trained = Covariances.of(total - fold, _JITTER * float(total[0, 0, 0]), reversible)
+        model = trained.whitened
         vectors = _left_singular_vectors(model, count)
-        trained, test = vectors.T @ model, vectors.T @ fold
-        gains += (trained * (2 * test - held * trained)).sum(1) / len(pairs)  # VAMP-E, term by term
-    vectors = _left_singular_vectors(whole, count)
-    # A direction of pure noise gains 2 σ t, for a held-out correlation t of about 1 / √pairs.
-    chance = 2 * np.linalg.norm(vectors.T @ whole, axis=1) / len(pairs) ** 1.5
-    rank = int(np.r_[0, gains - chance - _LEAST_GAIN].cumsum().argmax())
-    basis = left @ torch.from_numpy(vectors[:, : max(rank, spare, 1)].copy())
-    largest = (basis * spread.nan_to_num(posinf=0)[:, None]).abs().argmax(0, keepdim=True)
-    basis = basis * basis.gather(0, largest).sign()  # the same on every machine
-    return Encoder(angles, c.mean_x + torch.from_numpy(shift), basis), rank, left.shape[1]
+        f, g = (
+            torch.linalg.solve_triangular(root.T, each, upper=True)
+            for root, each in zip(trained.roots, (vectors, model.T @ vectors))
+        )
+        f, g = (torch.cat([-mean[None] @ h, h]) for mean, h in [(trained.mean_x, f), (trained.mean_y, g)])
+        pooled += torch.stack([(a * (s @ b)).sum(0) for a, s, b in zip((f, f, g), fold, (f, g, g))])
+    return (pooled[1] / (pooled[0] * pooled[2]).clamp_min(1e-300).sqrt()).clamp(-1, 1).numpy()
 
 
-def _left_singular_vectors(matrix: np.ndarray, count: int) -> np.ndarray:
+def _left_singular_vectors(matrix: Tensor, count: int) -> Tensor:
     """Give the leading (rows, count) ones, without the cost of a whole SVD."""
-    return eigh(matrix @ matrix.T, subset_by_index=(len(matrix) - count, len(matrix) - 1))[1][:, ::-1]
+    leading = len(matrix) - count, len(matrix) - 1
+    return torch.from_numpy(eigh((matrix @ matrix.T).numpy(), subset_by_index=leading)[1]).flip(1)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from koopdict.numerics.least_squares import JITTER, lasso, whitener
 
+EXACT = 1e-9  # a share of the variance that is rounding
 _FOLDS = 4
 _AFFORDABLE = 0.003  # in VAMP-E
 
@@ -53,15 +54,20 @@ class Covariances:
             self.yy + jitter
         ).L
 
+    @cached_property
+    def whitened(self) -> Tensor:
+        """C_xx^(−½) C_xy C_yy^(−½), by Cholesky factors.
+
+        They keep the gradient finite where `eigh` does not.
+        """
+        left, right = self.roots
+        half = torch.linalg.solve_triangular(left, self.xy, upper=False)
+        return torch.linalg.solve_triangular(right, half.T, upper=False).T
+
 
 def vamp2(c: Covariances) -> Tensor:
-    """Give 1 + ‖C_xx^(−½) C_xy C_yy^(−½)‖² (Wu and Noé, 2020), by Cholesky factors.
-
-    They keep the gradient finite where `eigh` does not.
-    """
-    left, right = c.roots
-    half = torch.linalg.solve_triangular(left, c.xy, upper=False)
-    return 1 + torch.linalg.solve_triangular(right, half.T, upper=False).square().sum()
+    """Give 1 + ‖C_xx^(−½) C_xy C_yy^(−½)‖² (Wu and Noé, 2020)."""
+    return 1 + c.whitened.T.square().sum()
 
 
 def optimism(c: Covariances) -> Tensor:
@@ -79,6 +85,36 @@ def vamp_e(trained: Covariances, test: Covariances, floor: Tensor | float = 0.0)
     model = left.T @ trained.xy @ right
     xx, xy, yy = left.T @ test.xx @ left, left.T @ test.xy @ right, right.T @ test.yy @ right
     return 1 + 2 * (model * xy).sum() - (xx @ model * (model @ yy)).sum()
+
+
+def information(c: Covariances, count: int) -> Tensor:
+    """Give −Σ ln(1 − σᵢ²) over the `count` largest singular values of the whitened model.
+
+    For Gaussian variables this is twice the mutual information of ψ(x) and ψ(y) (Gelfand and
+    Yaglom, 1959). It equals VAMP-2 for weak processes, but counts a slow one by the logarithm of
+    its timescale: VAMP-2 hardly tells 0.998 from 0.999.
+    """
+    squares = torch.linalg.eigvalsh(c.whitened.T @ c.whitened)[-count:]
+    return -(1 - squares).clamp_min(EXACT).log().sum()
+
+
+def held_out_information(folds: list[tuple[Covariances, Covariances]], count: int) -> float:
+    """As `information`, for (trained, test) folds.
+
+    1 − σᵢ² is then the share of a trained singular function's test variance that the model misses.
+    """
+    missed, variance = torch.zeros(()), torch.zeros(())
+    for trained, test in folds:
+        model = trained.whitened
+        singular = torch.linalg.eigh(model.T @ model).eigenvectors[:, -count:]
+        f, g = (
+            torch.linalg.solve_triangular(root.T, each, upper=True)
+            for root, each in zip(trained.roots, (model @ singular, singular))
+        )
+        own = (g * (test.yy @ g)).sum(0) + JITTER
+        missed = missed + (own + (f * (test.xx @ f - 2 * test.xy @ g)).sum(0)) * test.count
+        variance = variance + own * test.count
+    return -float((missed / variance).clamp_min(EXACT).log().sum())
 
 
 def cut_off(blocks: Tensor, ridge: float, reversible: bool) -> Tensor:

@@ -1,48 +1,39 @@
 """How many directions a dictionary sees, and how many Gaussians it has: by cross-validation."""
 
-import copy
+from bisect import bisect
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from koopdict.dictionaries import Coordinates, Dictionary, Gaussians, Projected
+from koopdict.dictionaries import Coordinates, Dictionary, Gaussians, Partition, Projected
 from koopdict.koopman.features import Features
 from koopdict.koopman.moments import block_moments
 from koopdict.koopman.pairs import FOLDS, Pairs
-from koopdict.koopman.scores import Covariances
+from koopdict.koopman.scores import EXACT, Covariances, held_out_information
 from koopdict.koopman.spectrum import oscillating
 
 DIRECTIONS = (1, 2, 3, 4, 6, 8, 12)
-_SIZES = (12, 25, 50, 100, 200)
-_FIRST_SIZE = 25
+_FIRST_DIRECTIONS = 8  # the search starts from TICA's count, up to this
+_CYCLE_DIRECTIONS = 4  # they hold a cycle, or a torus
+_SIZES = (25, 50, 100, 200)
+_SMALL_SIZE = 12  # for data that cannot afford the first
 _PAIRS_PER_FUNCTION = 20
 _START_SAMPLES = 2500
-_LEAST_GAIN = 0.02  # in `information`: 2% on one slow timescale
+_LEAST_GAIN = 0.005  # in `information`, for each process: half a percent of its timescale
 _CLEARLY_BETTER = 0.35  # in `forecast_skill`: the squared error falls by 30%
-_EXACT = 1e-9  # a share of the variance that is rounding
+# A cycle whose linear forecast misses under this share has its harmonics among the inputs.
+# Gaussians would gain at one lag, and lose more over many.
+_CLOSED = 1e-4
+RIDGE = 0.05  # in samples: enough for an empty cell, and too little to hide a slow process
 
 
-def information(blocks: Tensor, reversible: bool) -> float:
-    """Give −Σ ln(1 − σᵢ²) on held-out folds of (blocks, 3, N, N) moments.
-
-    For Gaussian variables this is twice the mutual information of ψ(x) and ψ(y) (Gelfand and
-    Yaglom, 1959). It is VAMP-2 for weak processes, but counts a slow one by the logarithm of its
-    timescale, which VAMP-2 hardly feels. 1 − σᵢ² is the held-out share of a trained singular
-    function's variance that its forecast misses.
-    """
-    missed, variance = 0, 0
-    for trained, test in _folds(blocks, reversible):
-        left, right = (torch.linalg.inv(root).T for root in trained.roots)
-        u, sizes, v = torch.linalg.svd(left.T @ trained.xy @ right)
-        f, g = left @ u * sizes, right @ v.T
-        # The ridge joins both, so that a function which the data do not support scores 0.
-        own = (g * (test.yy @ g)).sum(0) * test.count
-        missed = missed + own + (f * (test.xx @ f - 2 * test.xy @ g)).sum(0) * test.count
-        variance = variance + own
-    return -float(torch.as_tensor(missed / variance).clamp_min(_EXACT).log().sum())
+def judged(rank: int) -> int:
+    """Count the processes that a score heeds: the linear ones and two more. The rest add noise."""
+    return rank + 2
 
 
 def forecast_skill(blocks: Tensor, coordinates: int) -> float:
@@ -52,11 +43,11 @@ def forecast_skill(blocks: Tensor, coordinates: int) -> float:
         slopes = torch.cholesky_solve(trained.xy[:, last], trained.roots[0])
         errors = (slopes * (test.xx @ slopes - 2 * test.xy[:, last])).sum(0)
         missed = missed + (errors + test.yy.diagonal()[last]) / FOLDS
-    return -float(torch.as_tensor(missed).clamp_min(_EXACT).log().mean())
+    return -float(torch.as_tensor(missed).clamp_min(EXACT).log().mean())
 
 
 def _folds(
-    blocks: Tensor, reversible: bool, ridge: float = 1.0
+    blocks: Tensor, reversible: bool, ridge: float = RIDGE
 ) -> list[tuple[Covariances, Covariances]]:
     total, held = blocks.sum(0), [blocks[fold::FOLDS].sum(0) for fold in range(FOLDS)]
     return [
@@ -81,35 +72,39 @@ def choose_size(
 
     @cache
     def candidate(seen: int, size: int) -> tuple[Features, Tensor]:
-        gaussians = copy.deepcopy(given).set_params(n=size, periodic=None)
-        dictionary = Projected(gaussians, seen, coordinates, given.trainable)
+        cells = Partition(size, given.per_axis, given.trainable)
+        dictionary = Projected(cells, seen, coordinates, given.trainable)
         features = _started(dictionary, names, sample, seed)
         return features, block_moments(features.evaluator(), pairs)
 
     @cache
     def score(seen: int, size: int) -> float:
-        return information(candidate(seen, size)[1], reversible)
+        return held_out_information(_folds(candidate(seen, size)[1], reversible), judged(rank))
 
-    affordable = [n for n in _SIZES if (n + rank) * _PAIRS_PER_FUNCTION <= len(pairs)]
-    sizes = [given.n] if given.n else affordable
+    affordable = [n for n in (_SMALL_SIZE, *_SIZES) if (n + rank) * _PAIRS_PER_FUNCTION <= len(pairs)]
+    sizes = [given.n] if given.n else affordable[1:] or affordable
     most = min(len(names), DIRECTIONS[-1])
     counts = [directions] if directions else [*(k for k in DIRECTIONS if k < most), most]
     if not given.n:
         linear = _started(Coordinates(), names[:rank], sample[:, :rank], seed)
         blocks = block_moments(linear.evaluator(), pairs.leading(rank))
-        if not sizes or (skill := forecast_skill(blocks, rank)) >= -np.log(2 * _EXACT):
+        if not sizes or (skill := forecast_skill(blocks, rank)) >= -np.log(2 * EXACT):
             return linear
-    sizes = [n for n in sizes if n >= min(_FIRST_SIZE, sizes[-1])]
     if coordinates and _oscillates(Covariances.of(blocks.sum(0))):
         # Every function of a cycle persists, so that score would grow without end.
-        skills = {k: forecast_skill(candidate(k, sizes[0])[1], rank) for k in counts[:4]}
-        seen = _climb(skills.__getitem__, list(skills))
-        return candidate(seen, sizes[0])[0] if skills[seen] > skill + _CLEARLY_BETTER else linear
-    seen = _climb(lambda k: score(k, sizes[0]), counts)
-    seen = _climb(lambda k: score(k, sizes[0]), [seen, counts[-1]])  # TICA may be blind to it
-    size = _climb(lambda n: score(seen, n), sizes)
-    if size > sizes[0]:  # more functions may fill more directions
-        seen = _climb(lambda k: score(k, size), counts[counts.index(seen) :])
+        if skill > -np.log(_CLOSED):
+            return linear
+        seen = directions or min(rank, _CYCLE_DIRECTIONS)
+        features, blocks = candidate(seen, sizes[0])
+        return features if forecast_skill(blocks, rank) > skill + _CLEARLY_BETTER else linear
+    gain = _LEAST_GAIN * judged(rank)
+    first = max(bisect(counts, min(rank, _FIRST_DIRECTIONS)) - 1, 0)
+    seen = _climb(lambda k: score(k, sizes[0]), counts[first:], gain)
+    if seen == counts[first]:
+        seen = _climb(lambda k: score(k, sizes[0]), counts[first::-1], -gain)
+    if len(names) == most:  # TICA is blind to a slow amplitude, which all directions together show
+        seen = _climb(lambda k: score(k, sizes[0]), [seen, counts[-1]], gain)
+    size = _climb(lambda n: score(seen, n), sizes, gain)
     return candidate(seen, size)[0]
 
 
@@ -120,10 +115,10 @@ def _started(dictionary: Dictionary, names: list[str], sample: Tensor, seed: int
     return features
 
 
-def _climb(score: Callable[[int], float], ladder: Sequence[int]) -> int:
-    """Go up for as long as a rung gains enough."""
-    for lower, higher in zip(ladder, ladder[1:]):
-        if score(higher) < score(lower) + _LEAST_GAIN:
+def _climb(score: Callable[[int], float], ladder: Sequence[int], gain: float) -> int:
+    """Follow a ladder for as long as each rung gains so much."""
+    for lower, higher in pairwise(ladder):
+        if score(higher) < score(lower) + gain:
             return lower
     return ladder[-1]
 

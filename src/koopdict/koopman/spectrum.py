@@ -23,6 +23,7 @@ from koopdict.numerics.least_squares import whitener
 
 _VALUES_AT_ONCE = 2**17  # they stay in the cache
 _FORECAST_PAIRS = 20_000  # for the forecast of encoded inputs, whose cost grows with their number
+_UNDAMPED = 5e-4  # the growth or decay in one radian
 _FORECAST_RIDGE = 0.01  # as a multiple of the ridge in training
 
 
@@ -157,16 +158,17 @@ class Spectrum:
         return np.pad(values, ((self.delays, 0), (0, 0)), constant_values=np.nan)
 
     @torch.no_grad()
-    def evaluate(self, x: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """Give the (samples, k) values of (N, k) mixtures of the features, at states."""
-        weights = torch.from_numpy(np.ascontiguousarray(coefficients).view(float))
-        evaluator, count = self.features.evaluator(), max(256, _VALUES_AT_ONCE // len(weights))
-        values = weights.new_empty(len(x), weights.shape[1])
+    def evaluate(self, x: np.ndarray, mixtures: np.ndarray | None = None) -> np.ndarray:
+        """Give the (samples, N) features at states, or (samples, k) of their (N, k) mixtures."""
+        weights = None if mixtures is None else torch.tensor(np.ascontiguousarray(mixtures).view(float))
+        evaluator = self.features.evaluator()
+        count = max(256, _VALUES_AT_ONCE // evaluator.size)
+        values = np.empty((len(x), evaluator.size if weights is None else weights.shape[1]))
         for start in range(0, len(x), count):
             part = torch.from_numpy(np.array(x[start : start + count], dtype=float))
-            features = evaluator.evaluate(part.T[None, None]).values[0]
-            torch.mm(features.T, weights, out=values[start : start + count])
-        return values.numpy().view(coefficients.dtype)
+            features = evaluator.evaluate(part.T[None, None]).values[0].T
+            values[start : start + count] = features if weights is None else features @ weights
+        return values if mixtures is None else values.view(mixtures.dtype)
 
     def predict(self, x: np.ndarray, steps: int) -> np.ndarray:
         """Give the expected sample `steps` lags after each window: (samples, variables)."""
@@ -198,10 +200,9 @@ class Spectrum:
         """Sum the features' moments over other pairs of states: (3, N, N)."""
         return block_moments(self.features.evaluator(), pairs).sum(0)
 
-    def equilibrium_weights(self, x: np.ndarray) -> np.ndarray:
-        """Give the (samples,) weights under which the data stand for equilibrium."""
-        emphasis, stationary = self.evaluate(x, np.column_stack([self.emphasis, self.stationary])).T
-        return emphasis.clip(LEAST_WEIGHT) * stationary
+    def equilibrium_weights(self, features: np.ndarray) -> np.ndarray:
+        """Give the weights under which the data, with (samples, N) features, are at equilibrium."""
+        return (features @ self.emphasis).clip(LEAST_WEIGHT) * (features @ self.stationary)
 
 
 def is_drifting(c: Covariances) -> bool:
@@ -260,7 +261,10 @@ def eigenpairs(
     right = np.hstack([constant, np.vstack([offsets, right])])
     left = np.hstack([constant, np.vstack([-c.mean_x.numpy() @ left, left])])
     values = np.r_[1, values]
-    order = np.lexsort((-values.imag, np.arange(len(values)) > 0, -np.abs(values).round(9)))
+    # Chance would order a cycle's harmonics, so they follow the constant by rising frequency.
+    moduli, turns = np.abs(values).round(9), np.abs(np.angle(values))
+    moduli[np.abs(moduli - 1) < _UNDAMPED * turns] = 1
+    order = np.lexsort((-values.imag, turns, np.arange(len(values)) > 0, -moduli))
     return values[order], right[:, order], left[:, order]
 
 

@@ -15,6 +15,7 @@ from koopdict.koopman.spectrum import Spectrum
 from koopdict.numerics.clusters import k_means
 
 _CRISP = 0.72  # the mean degree to which samples belong to their own state
+_SHARP = 0.9  # memberships this crisp leave an optimisation nothing that moves a boundary
 _SEPARATION = 2.5  # between the timescales on either side of a spectral gap
 
 
@@ -31,7 +32,7 @@ def find_states(
         spectrum.memberships = _find_memberships(spectrum, subsample, wanted, rng)
     if wanted and count is None:
         # A small dictionary can fake a gap, but then cuts one blob into blurred parts.
-        degrees = memberships(spectrum, subsample.states[0])
+        degrees = _degrees(subsample.features @ spectrum.memberships)
         sizes = np.bincount(degrees.argmax(1), minlength=wanted)
         crispness = np.bincount(degrees.argmax(1), degrees.max(1), wanted) / sizes.clip(1)
         if crispness.mean() < _CRISP:
@@ -65,7 +66,7 @@ def _find_memberships(
     # A complex pair spans the same plane as its real and imaginary parts.
     right = spectrum.right[:, slow]
     mixtures = np.where(spectrum.eigenvalues[slow].imag < 0, right.imag, right.real)
-    points = spectrum.evaluate(subsample.states[0], mixtures)
+    points = subsample.features @ mixtures
     mixtures[0] -= points.mean(0)
     white = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(points.T)))).T
     mixtures, points = mixtures @ white, (points - points.mean(0)) @ white
@@ -100,6 +101,8 @@ def _crispest(functions: np.ndarray) -> np.ndarray:
         return -float((np.square(rotation).sum(0) / rotation[0].clip(1e-12)).sum())
 
     start = np.linalg.pinv(functions[corners])[1:, 1:].ravel()
+    if -blur(start) > _SHARP * k:
+        return feasible(start)
     return feasible(minimize(blur, start, method="Nelder-Mead", options={"maxfev": 3000}).x)
 
 
@@ -107,8 +110,11 @@ def memberships(spectrum: Spectrum, x: np.ndarray) -> np.ndarray:
     """Give each sample's degree of belonging to each state: (samples, states), rows sum to 1."""
     if not spectrum.memberships.shape[1]:
         raise InputError("The model has no metastable states. Fit it with n_states=2 or more.")
-    degrees = spectrum.evaluate(x, spectrum.memberships).clip(0)
-    return degrees / degrees.sum(1, keepdims=True)
+    return _degrees(spectrum.evaluate(x, spectrum.memberships))
+
+
+def _degrees(mixtures: np.ndarray) -> np.ndarray:
+    return mixtures.clip(0) / mixtures.clip(0).sum(1, keepdims=True)
 
 
 def pair_weights(series: Series, lag: int, stride: int) -> np.ndarray | None:
@@ -133,19 +139,19 @@ def describe_states(
     `pairs` are of states and `inputs` of windows; `weights` is (pairs,), for a biased run.
     """
     x, count = subsample.states[0], spectrum.memberships.shape[1]
-    labels = memberships(spectrum, x).argmax(1)
+    labels = (subsample.features @ spectrum.memberships).argmax(1)
     if weights is None:
-        populations = np.bincount(labels, spectrum.equilibrium_weights(x), count).clip(0)
+        populations = np.bincount(labels, spectrum.equilibrium_weights(subsample.features), count).clip(0)
     else:  # a few frames may carry most of the weight, so no subsample will do
         populations = sum(
             np.bincount(memberships(spectrum, points[0]).argmax(1), weights[numbers], count)
             for numbers, points in pairs.stream(np.arange(len(pairs)))
         )
-    described = []
+    described, spread = [], x.std(0).clip(1e-300)
     for state, population in enumerate(populations / populations.sum()):
         inside, centre = np.flatnonzero(labels == state), np.full(len(names), np.nan)
         if len(inside):
-            offsets = (x[inside] - np.median(x[inside], axis=0)) / x.std(0).clip(1e-300)
+            offsets = (x[inside] - np.median(x[inside], axis=0)) / spread
             number = subsample.numbers[inside[[np.square(offsets).sum(1).argmin()]]]
             centre = inputs.take(number)[0, 0, -len(names) :]
         share = population * populations.sum() / populations.max()
@@ -168,10 +174,10 @@ def passage_times(spectrum: Spectrum, subsample: Subsample, lag_time: float) -> 
     K says, so it has the slow eigenvalues however often the boundaries are recrossed. The times t
     to a state solve (I − P) t = τ on the other states (Kemeny and Snell, 1960).
     """
-    x, mixtures = subsample.states[0], spectrum.memberships
+    features, mixtures = subsample.features, spectrum.memberships
     count = mixtures.shape[1]
-    both = spectrum.evaluate(x, np.hstack([mixtures, spectrum.matrix @ mixtures]))
-    inside = np.eye(count)[both[:, :count].argmax(1)] * spectrum.equilibrium_weights(x).clip(0)[:, None]
+    both = features @ np.hstack([mixtures, spectrum.matrix @ mixtures])
+    inside = np.eye(count)[both[:, :count].argmax(1)] * spectrum.equilibrium_weights(features).clip(0)[:, None]
     now, later = np.hsplit(inside.T @ both / inside.sum(0).clip(1e-300)[:, None], 2)
     escape, times = np.eye(count) - later @ np.linalg.pinv(now), np.zeros((count, count))
     for target, others in enumerate(~np.eye(count, dtype=bool)):

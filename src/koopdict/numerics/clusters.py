@@ -1,15 +1,30 @@
 """k-means, which gives the same centres whatever the number of threads."""
 
+import math
 import warnings
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
-from sklearn.cluster import kmeans_plusplus
 
 
 def k_means(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Find (count, dimensions) centres of (points, dimensions); they repeat if points are few."""
-    seeds, _ = kmeans_plusplus(points, min(count, len(points)), random_state=rng.integers(2**31))
+    seeds = _seeds(points, min(count, len(points)), np.random.RandomState(rng.integers(2**31)))
     with warnings.catch_warnings(action="ignore"):  # an empty cluster keeps its seed
         centres, _ = kmeans2(points, seeds, iter=5, minit="matrix")
     return np.resize(centres, (count, points.shape[1]))
+
+
+def _seeds(points: np.ndarray, count: int, rng: np.random.RandomState) -> np.ndarray:
+    """Draw as scikit-learn's greedy k-means++ does, whose checks take most of its time here."""
+    squares, columns = np.square(points).sum(1), -2 * np.ascontiguousarray(points.T)
+    trials = rng.choice(len(points), 1, p=np.full(len(points), 1 / len(points)))
+    chosen, nearest = [], np.full(len(points), np.inf)
+    for _ in range(count):
+        distances = (points[trials] @ columns + squares + squares[trials, None]).clip(0, nearest)
+        best = distances.sum(1).argmin()
+        chosen.append(trials[best])
+        nearest = distances[best]
+        draws = rng.uniform(size=2 + int(math.log(count))) * nearest.sum()
+        trials = np.searchsorted(nearest.cumsum(), draws).clip(max=len(points) - 1)
+    return points[chosen]

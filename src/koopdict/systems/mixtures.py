@@ -58,7 +58,7 @@ def peptide(runs: int = 25, frames: int = 5000, seed: int = 0) -> tuple[Series, 
     for frame in range(frames):
         labels[:, frame] = states = (rng.random((runs, 1)) > ladder[states]).sum(1)
     angles = [
-        (2 * np.pi / 3 * rotamers[run] + 0.35 * _fast(rng, (frames, _PEPTIDE_ANGLES))) % (2 * np.pi)
+        (2 * np.pi / 3 * rotamers[run] + 0.3 * _fast(rng, (frames, _PEPTIDE_ANGLES))) % (2 * np.pi)
         for run in labels
     ]
     names = [f"angle{number + 1}" for number in range(_PEPTIDE_ANGLES)]
