@@ -4,7 +4,7 @@ import importlib
 import sys
 import warnings
 
-PARTS = ("discovery", "coverage", "spectra", "speed", "scale", "molecules")
+PARTS = ("discovery", "measured", "coverage", "spectra", "features", "speed", "scale", "molecules")
 
 
 def main() -> None:

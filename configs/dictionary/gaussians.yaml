@@ -1,5 +1,5 @@
 _target_: koopdict.Gaussians
-n: 25
+n: null # null: 25, or as cross-validation says for projected inputs
 centres: null # null: spread over the data
 bandwidth: null # null: the spacing of the centres
 per_axis: true # a bandwidth for each axis

@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import torch
+
 from koopdict.data.records import Fields, Series
 from koopdict.errors import InputError, KoopdictWarning
 from koopdict.estimators import EDMD, PDEFind, SINDy
 from koopdict.report import board, equations, koopman, page, predictions, terminal
 from koopdict.report.figures import Figures, save_figures, style, training_figures
 from koopdict.report.run import Run
-from koopdict.storage.plain import plain
 from koopdict.training.runtime import Runtime
 
 
@@ -30,8 +31,8 @@ def train(run: Run, runtime: Runtime, more_figures: Callable[[Run], Figures] | N
             interrupted = True
         if runtime.leads:
             _store(run)  # before anything slow or fallible
-            if isinstance(estimator, EDMD) and run.record.targets is None and not interrupted:
-                _check_other_lags(run)
+            if isinstance(estimator, EDMD) and run.record.targets is None:
+                _trace(run)
             method = koopman if isinstance(estimator, EDMD) else equations
             artists = (
                 [] if interrupted else [method.draw, *([more_figures] if more_figures else [])]
@@ -56,16 +57,15 @@ def apply(estimator: EDMD | SINDy | PDEFind, record: Series | Fields, folder: Pa
     print(f"Wrote {terminal.shown(path)}")
 
 
-def _check_other_lags(run: Run) -> None:
-    """Add what costs a dozen more passes over the data, and so is no part of a plain fit."""
-    implied = run.estimator.implied_timescales(run.record.trajectories)
-    test = run.estimator.chapman_kolmogorov(run.record.trajectories)
-    run.summary.update(plain({"implied_timescales": implied, "chapman_kolmogorov": test}))
-    if failed := [str(j) for j, passed in zip(test["eigenpairs"], test["passed"]) if not passed]:
-        run.summary["warnings"].append(
-            f"The Chapman–Kolmogorov test failed for eigenpair {', '.join(failed)}: the decay over "
-            "several lags differs from the model's. Try a longer lag, or more variables."
-        )
+def _trace(run: Run) -> None:
+    """Write the eigenfunctions as TorchScript, which simulation engines load without koopdict."""
+    example = torch.tensor(run.record.trajectories[0][:2], dtype=torch.float64)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of TorchScript's retirement
+            traced = torch.jit.trace(run.estimator.to_torch(), example, check_trace=False)
+            traced.save(str(run.folder / "eigenfunctions.pt"))
+    except Exception as error:  # a user's own module may not be traceable
+        run.summary["warnings"].append(f"The eigenfunctions could not be traced: {error!r}.")
 
 
 def _draw(run: Run, artists: list[Callable[[Run], Figures]]) -> list[Path]:

@@ -1,5 +1,6 @@
 """Koopman operators, by EDMD. `edmd` lists the stages.
 
-`pairs` → `features`, through `evaluators` → `moments` → `scores` → `objective` → `spectrum` with
-its `forecast` → `evidence`, `lags` and `states`.
+`checks` → `start`, which goes through `delays`, `reduction` and `sizing` → `pairs` → `features`,
+through `evaluators` → `moments` → `scores` → `objective` → `spectrum` with its `forecast` →
+`evidence`, `loadings`, `lags` and `states` → `export`.
 """

@@ -12,13 +12,15 @@ from koopdict.koopman.pairs import slabs
 _FEWEST_EFFECTIVE = 100  # frames; with fewer, a population is uncertain by a tenth at best
 
 
-def check_complete(series: Series) -> None:
-    """Refuse missing values, which a pair of samples cannot do without."""
-    for number, table in [*enumerate(series.trajectories), *enumerate(series.targets or [])]:
+def check_complete(series: Series, columns: list[int] | None = None) -> None:
+    """Refuse missing values in these columns, or in any."""
+    targets = series.targets if series.targets and columns is None else []
+    for number, table in [*enumerate(series.trajectories), *enumerate(targets)]:
         start = 0
         for part in slabs(table):
-            if not (finite := np.isfinite(part)).all():
+            if not (finite := np.isfinite(part if columns is None else part[:, columns])).all():
                 row, column = np.argwhere(~finite)[0]
+                column = column if columns is None else columns[column]
                 where = f" of trajectory {number + 1}" * (len(series.trajectories) > 1)
                 name = series.names[min(column, len(series.names) - 1)]
                 raise InputError(

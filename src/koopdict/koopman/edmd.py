@@ -164,7 +164,8 @@ class EDMD(Estimator):
         if windows.targets is None:
             other_lags, failures = check_lags(model, begun.series, self.lag, problem.dt, eigenpairs)
             warnings += failures
-        states.find_states(model, eigenpairs, subsample, self.n_states, rng)
+        biased = windows.weights is not None
+        states.find_states(model, eigenpairs, subsample, self.n_states, biased, rng)
         found, times = [], np.zeros((0, 0))
         if model.memberships.size:
             weights = states.pair_weights(windows, self.lag, self.stride)
@@ -183,7 +184,7 @@ class EDMD(Estimator):
             **scores,
             "lag": self.lag,
             "dt": problem.dt,
-            "time_unit": getattr(problem.record, "time_unit", None) if self.dt is None else None,
+            "time_unit": problem.record.time_unit if self.dt is None else None,
             "delays": begun.delays,
             "projection": _directions(dictionary) if model.encoder else None,
             "n_pairs": len(pairs),

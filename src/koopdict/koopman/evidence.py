@@ -13,7 +13,7 @@ from torch import Tensor
 
 from koopdict.koopman.pairs import Pairs
 from koopdict.koopman.scores import Covariances, symmetrised
-from koopdict.koopman.spectrum import Spectrum, is_drifting, timescales
+from koopdict.koopman.spectrum import Spectrum, is_drifting, oscillating, timescales
 from koopdict.numerics.least_squares import whitener
 
 _RESAMPLES = 400
@@ -84,6 +84,7 @@ def rates(value: complex, limits: np.ndarray, lag_time: float) -> dict[str, Any]
         "timescale_interval": timescales(limits, lag_time),
         "growth_rate": math.log(max(abs(value), 1e-300)) / lag_time,
         "growth_rate_interval": np.log(limits.clip(1e-300)) / lag_time,
+        "oscillates": bool(oscillating(np.array(value))),
         "frequency": frequency,
         "period": math.tau / frequency if frequency else None,
     }

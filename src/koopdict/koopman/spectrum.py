@@ -150,12 +150,9 @@ class Spectrum:
     def along(self, x: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Apply a function of windows to consecutive samples; rows with no history get NaN."""
         if len(x) <= self.delays:
-            raise InputError(
-                f"The model has {self.delays} delays, so it needs at least {self.delays + 1} "
-                f"consecutive samples as rows, not {len(x)}."
-            )
+            return np.nan * function(np.zeros((len(x), len(self.angles))))
         values = np.concatenate([function(part) for part in slabs(windows(x, self.delays))])
-        return np.pad(values, ((self.delays, 0), (0, 0)), constant_values=np.nan)
+        return np.concatenate([np.nan * values[[0] * self.delays], values])
 
     @torch.no_grad()
     def evaluate(self, x: np.ndarray, mixtures: np.ndarray | None = None) -> np.ndarray:

@@ -24,10 +24,11 @@ def find_states(
     described: list[dict[str, Any]],
     subsample: Subsample,
     count: int | None,
+    biased: bool,
     rng: np.random.Generator,
 ) -> None:
     """Give the model `count` states; by default, those of a spectral gap, if they are distinct."""
-    wanted = _count_before_gap(spectrum, described) if count is None else count
+    wanted = _count_before_gap(spectrum, described, biased) if count is None else count
     if wanted:
         spectrum.memberships = _find_memberships(spectrum, subsample, wanted, rng)
     if wanted and count is None:
@@ -39,8 +40,12 @@ def find_states(
             spectrum.memberships = spectrum.memberships[:, :0]
 
 
-def _count_before_gap(spectrum: Spectrum, described: list[dict[str, Any]]) -> int:
-    """Count the slow, real eigenvalues before the widest clear gap; 0 if there is none."""
+def _count_before_gap(spectrum: Spectrum, described: list[dict[str, Any]], biased: bool) -> int:
+    """Count the slow, real eigenvalues before the widest clear gap; 0 if there is none.
+
+    A bias spreads the samples up the walls of a basin, across which they then diffuse slowly. So
+    there only the gap with the largest ratio of timescales tells basins apart.
+    """
     values = np.r_[spectrum.eigenvalues, 0]
     rates = -np.log(np.abs(values).clip(1e-12, 1 - 1e-12))
     gaps = {0: 0.0}
@@ -49,7 +54,7 @@ def _count_before_gap(spectrum: Spectrum, described: list[dict[str, Any]]) -> in
         if spectrum.oscillating[j] or not 0.5 < values[j].real < 1.002 or spurious:
             break
         if j and rates[j + 1] > _SEPARATION * rates[j]:
-            gaps[j + 1] = abs(values[j]) - abs(values[j + 1])
+            gaps[j + 1] = rates[j + 1] / rates[j] if biased else abs(values[j]) - abs(values[j + 1])
     return max(gaps, key=gaps.__getitem__)
 
 

@@ -18,9 +18,29 @@ def number(value: float | None, digits: int = 4, missing: str = "–") -> str:
     return missing if value is None else f"{value:.{digits}g}"
 
 
+def percent(share: float) -> str:
+    """Write a share so that a small one does not read as none."""
+    return f"{share:.1%}" if share >= 0.001 else f"{100 * share:.1g}%"
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    """Label a quantity."""
+    return f"{name} ({unit})" if unit else name
+
+
+def oscillations(summary: dict[str, Any]) -> dict[int, dict[str, Any]]:
+    """Give the leading trusted eigenpairs that oscillate, by index: one of each conjugate pair."""
+    return {
+        j: pair
+        for j, pair in enumerate(summary["eigenpairs"])
+        if pair.get("oscillates") and "variance_share" in pair
+        if pair["eigenvalue"][1] > 0 and not pair["doubtful"]
+    }
+
+
 def spectrum_tables(summary: dict[str, Any], most: int) -> list[Table]:
-    """Tabulate the leading eigenpairs, the metastable states and the inputs that matter."""
-    rows = []
+    """Tabulate the leading eigenpairs, oscillations, states, and the inputs that matter."""
+    rows, unit = [], summary["time_unit"]
     for index, pair in enumerate(summary["eigenpairs"][:most], 1):
         (real, imaginary), (low, high) = pair["eigenvalue"], pair["timescale_interval"]
         interval = f"{number(low, 3, '∞')} to {number(high, 3, '∞')}" if pair["timescale"] else ""
@@ -28,20 +48,55 @@ def spectrum_tables(summary: dict[str, Any], most: int) -> list[Table]:
         residual = f"{pair['residual']:.2f} ({pair['residual_from_model']:.2f})"
         timescale, doubts = number(pair["timescale"]), ", ".join(pair["doubts"])
         rows.append([str(index), value, timescale, interval, residual, doubts])
-    header = ["", "eigenvalue", "timescale", "95% interval", "residual (model)", "doubts"]
-    tables = [Table(f"Spectrum at a lag time of {summary['lag'] * summary['dt']:g}", header, rows)]
-    if summary["states"]:
-        rows = [
-            [state["name"], f"{state['population']:.1%}", f"{state['share_of_samples']:.1%}"]
-            for state in summary["states"]
-        ]
-        tables.append(Table("Metastable states", ["", "population", "share of samples"], rows))
+    header = ["", "eigenvalue", with_unit("timescale", unit), "95% interval", "residual (model)", "doubts"]
+    title = f"Spectrum at a lag time of {summary['lag'] * summary['dt']:g} {unit or ''}".strip()
+    tables = [Table(title, header, rows), *_oscillation_tables(summary, most), *_state_tables(summary)]
+    rows = [
+        [str(j + 1), ", ".join(f"{name} {size:.2f}" for name, size in pair["inputs"].items())]
+        for j, pair in enumerate(summary["eigenpairs"][:4])
+        if pair["inputs"] and pair["eigenvalue"][1] >= 0 and not pair["doubtful"]
+    ]
+    if rows and summary["n_features"] > 2:
+        tables.append(Table("The slow processes rest on", ["", "inputs, by correlation"], rows))
     if relevance := summary["dictionary"].get("relevance"):
         scales = summary["dictionary"]["length_scales"]
         leading = sorted(relevance, key=relevance.get, reverse=True)[:most]
         rows = [[name, number(scales[name], 3), f"{relevance[name]:.2f}"] for name in leading]
         tables.append(Table("Inputs", ["", "length scale", "relevance"], rows))
     return tables
+
+
+def _oscillation_tables(summary: dict[str, Any], most: int) -> list[Table]:
+    rows = [
+        [
+            str(j + 1),
+            *(number(pair[key], 6) for key in ("frequency", "period")),
+            number(pair["growth_rate"], 2),
+            " to ".join(number(limit, 2) for limit in pair["growth_rate_interval"]),
+            percent(pair["variance_share"]),
+        ]
+        for j, pair in list(oscillations(summary).items())[:most]
+    ]
+    period = with_unit("period", summary["time_unit"])
+    header = ["", "angular frequency", period, "growth rate", "95% interval", "variance"]
+    return [Table("Oscillations", header, rows)] if rows else []
+
+
+def _state_tables(summary: dict[str, Any]) -> list[Table]:
+    states, names = summary["states"], [state["name"] for state in summary["states"]]
+    rows = [
+        [s["name"], percent(s["population"]), number(s["free_energy"], 3, "∞"), percent(s["share_of_samples"])]
+        for s in states
+    ]
+    times = [
+        [name, *(number(time, 3) if time != 0 else "" for time in row)]
+        for name, row in zip(names, summary["passage_times"])
+    ]
+    tables = [
+        Table("Metastable states", ["", "population", "free energy (kT)", "share of samples"], rows),
+        Table(with_unit("Mean first passage times", summary["time_unit"]), ["from \\ to", *names], times),
+    ]
+    return tables if states else []
 
 
 def parameter_tables(summary: dict[str, Any]) -> list[Table]:
@@ -78,5 +133,7 @@ def headline(summary: dict[str, Any]) -> str:
     """Give the answer in one line."""
     if "equations" in summary:
         return "; ".join(summary["equations"])
+    if 1 in (found := oscillations(summary)):
+        return "periods " + ", ".join(number(pair["period"]) for pair in list(found.values())[:3])
     leading = zip(summary["timescales"][:3], summary["doubtful"][1:])
     return "timescales " + ", ".join(number(t) + " (doubtful)" * doubt for t, doubt in leading)

@@ -7,7 +7,7 @@ import torch
 from matplotlib.patches import Ellipse
 from torch import Tensor
 
-from koopdict.dictionaries import Dictionary, Gaussians
+from koopdict.dictionaries import Dictionary, Gaussians, Projected
 
 _MOST_CURVES = 40
 
@@ -15,6 +15,8 @@ _MOST_CURVES = 40
 @torch.no_grad()
 def draw_dictionary(axis: Any, dictionary: Dictionary, sample: Tensor) -> None:
     """Draw Gaussians as ellipses in the first two variables, and all else as curves along one."""
+    if isinstance(dictionary, Projected):
+        dictionary, sample = dictionary.dictionary, sample @ dictionary.matrix.cpu()
     names, x = dictionary.variables, sample.numpy()
     if isinstance(dictionary, Gaussians) and len(names) > 1:
         centres = np.array(dictionary.describe()["centres"])[:, :2]

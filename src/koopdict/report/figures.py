@@ -70,7 +70,8 @@ def training_figures(run: Run) -> Figures:
     if koopman:
         axes[1].plot(*history["score/vamp2"].T, label="VAMP-2, training")
         if "score/held_out" in history:
-            axes[1].plot(*history["score/held_out"].T, label="VAMP-E, held out")
+            score = "information" if run.summary["projection"] else "VAMP-E"
+            axes[1].plot(*history["score/held_out"].T, label=f"{score}, held out")
         axes[1].set(title="Score of the dictionary")
         axes[1].legend()
     else:

@@ -1,41 +1,58 @@
 """The figures of a Koopman model, and the checks at other lags that they show."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from koopdict.koopman import states
+from koopdict.koopman.delays import delayed
 from koopdict.koopman.evidence import Subsample
 from koopdict.koopman.pairs import Pairs
+from koopdict.report import answer, landscape, oscillations
 from koopdict.report.dictionary import draw_dictionary
 from koopdict.report.figures import Figures, panels
 from koopdict.report.run import Run
 
 _SHOWN_EIGENVALUES = 12
+_SURFACE_VALUES = 2**22  # of the features, on the samples of a free-energy surface
 
 
 def draw(run: Run) -> Figures:
     """Draw all that applies to this model and its data."""
-    estimator, series, summary = run.estimator, run.record, run.summary
-    pairs = Pairs.of(series, estimator.lag, estimator.stride)
-    subsample = Subsample.of(estimator.model_, pairs, 6000)
+    estimator, summary, model = run.estimator, run.summary, run.estimator.model_
+    windows, variables = delayed(run.record, model.delays), summary["n_features"]
+    pairs = Pairs.of(model.states_of(run.record), estimator.lag, estimator.stride)
+    subsample = Subsample.of(model, pairs, 6000)
+    if variables <= 2:  # they are then the axes
+        inputs = Pairs.of(windows, estimator.lag, estimator.stride).take(subsample.numbers)
+        subsample = replace(subsample, states=inputs[..., -variables:])
     figures = {
         "eigenvalues": _eigenvalues(summary),
         "eigenfunctions": _eigenfunctions(run, subsample),
     }
+    if answer.oscillations(summary):
+        figures["modes"] = oscillations.modes(run)
     if summary["states"]:
-        labels = states.memberships(estimator.model_, subsample.states[0]).argmax(1)
-        molecular = _molecular_states(run, pairs, subsample, labels) if series.molecule else {}
+        labels = (subsample.features @ model.memberships).argmax(1)
+        molecular = _molecular_states(run, pairs, subsample, labels) if windows.molecule else {}
         figures |= {"states": _states(run, subsample, labels), **molecular}
+    if summary["states"] or windows.molecule or windows.weights:
+        weights = states.pair_weights(windows, estimator.lag, estimator.stride)
+        larger = Subsample.of(model, pairs, _SURFACE_VALUES // model.features.size)
+        figures["free_energy"] = landscape.free_energy(model, larger, weights, summary)
+    trusted = [j for j in model.processes[:3] if not summary["doubtful"][j]]
+    if variables > 2 and trusted:
+        figures["inputs"] = landscape.inputs(summary, trusted)
     if "relevance" in summary["dictionary"]:
         figures["relevance"] = _relevance(summary["dictionary"]["relevance"])
     if "implied_timescales" in summary:
         figures |= _other_lags(summary)
-    if estimator.dictionary_.learned():
+    if (learned := model.features.dictionary).learned():
         figure, axes = panels(2, "The dictionary")
         for axis, (title, dictionary) in zip(
-            axes, {"Start": estimator.initial_dictionary_, "Learned": estimator.dictionary_}.items()
+            axes, {"Start": estimator.initial_dictionary_, "Learned": learned}.items()
         ):
             draw_dictionary(axis, dictionary, pairs.sample(3000))
             axis.set(title=title)
@@ -66,7 +83,8 @@ def _scatter(
     axis: Any, run: Run, subsample: Subsample, values: np.ndarray, name: str, **look: Any
 ) -> Any:
     """Plot values over the one or two variables that there are, or else over the samples."""
-    x, names = subsample.states[0], run.summary["variables"]
+    x, units = subsample.states[0], map(run.record.units.get, run.record.names)
+    names = list(map(answer.with_unit, run.summary["variables"], units))
     if len(names) == 2:
         axis.set(xlabel=names[0], ylabel=names[1])
         return axis.scatter(*x.T, s=5, linewidths=0, **look)
@@ -98,7 +116,7 @@ def _states(run: Run, subsample: Subsample, labels: np.ndarray) -> Figure:
     values = subsample.functions[:, j].real
     _scatter(where, run, subsample, values, f"φ{j + 1}", c=[f"C{label}" for label in labels])
     for label, state in enumerate(run.summary["states"]):
-        name = f"{state['name']}: {state['population']:.1%}"
+        name = f"{state['name']}: {answer.percent(state['population'])}"
         edges = np.linspace(values.min(), values.max(), 60)
         histogram.hist(values[labels == label], edges, color=f"C{label}", alpha=0.8, label=name)
     histogram.set(xlabel=f"φ{j + 1}", ylabel="samples", yscale="log")
@@ -111,7 +129,7 @@ def _molecular_states(run: Run, pairs: Pairs, subsample: Subsample, labels: np.n
     from koopdict.report.molecules import state_figures
 
     trajectory, place = pairs.locate(subsample.numbers)
-    frames = np.column_stack([trajectory, place * run.estimator.stride])
+    frames = np.column_stack([trajectory, place * run.estimator.stride + run.summary["delays"]])
     slow = subsample.functions[:, : len(run.summary["states"])].real
     members = []
     for label in range(len(run.summary["states"])):
@@ -140,7 +158,7 @@ def _other_lags(summary: dict[str, Any]) -> Figures:
     )
     figures = {"implied_timescales": _implied_timescales(implied, summary)}
     if len(test["eigenpairs"]) and len(test["lags"]) > 1:
-        figures["chapman_kolmogorov"] = _chapman_kolmogorov(test, summary["dt"])
+        figures["chapman_kolmogorov"] = _chapman_kolmogorov(test, summary)
     return figures
 
 
@@ -155,21 +173,22 @@ def _implied_timescales(implied: dict[str, Any], summary: dict[str, Any]) -> Fig
     axis.axvline(
         summary["lag"] * summary["dt"], color="0.4", linewidth=0.8, label="the model's lag"
     )
-    axis.set(xscale="log", yscale="log", xlabel="lag time", ylabel="timescale")
+    labels = (answer.with_unit(name, summary["time_unit"]) for name in ("lag time", "timescale"))
+    axis.set(xscale="log", yscale="log", xlabel=next(labels), ylabel=next(labels))
     axis.set_ylim(bottom=times[0] / 5)
     figure.legend(loc="outside right center")
     return figure
 
 
-def _chapman_kolmogorov(test: dict[str, Any], dt: float) -> Figure:
+def _chapman_kolmogorov(test: dict[str, Any], summary: dict[str, Any]) -> Figure:
     count = len(test["eigenpairs"])
     figure, axes = panels(count, "Chapman–Kolmogorov test", across=2 if count == 4 else 3)
-    times = np.array(test["lags"]) * dt
+    times, label = np.array(test["lags"]) * summary["dt"], answer.with_unit("time", summary["time_unit"])
     for j, (axis, number) in enumerate(zip(axes, test["eigenpairs"])):
         axis.fill_between(times, *test["intervals"][:, :, j].T, alpha=0.2)
-        axis.plot(times, test["measured"][:, j], "o", label="data, with 95% interval")
+        axis.plot(times, test["measured"][:, j], "o", label="data, with the band that passes")
         axis.plot(times, test["predicted"][:, j], "k--", label="model")
         verdict = "passed" if test["passed"][j] else "failed"
-        axis.set(title=f"φ{number:g}: {verdict}", xlabel="time", ylabel="autocorrelation")
+        axis.set(title=f"φ{number:g}: {verdict}", xlabel=label, ylabel="autocorrelation")
     axes[0].legend()
     return figure

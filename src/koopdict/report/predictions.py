@@ -13,11 +13,13 @@ from koopdict.dictionaries.spelling import respell
 from koopdict.equations.variables import SPACE_NAMES
 from koopdict.errors import InputError
 from koopdict.estimators import EDMD, PDEFind, SINDy
+from koopdict.koopman.checks import check_complete
 from koopdict.report.tables import write_csv
 
 Columns = dict[str, np.ndarray]
 _EIGENFUNCTIONS = 5
 _ROWS_AT_ONCE = 50_000
+_NUMBERS_AT_ONCE = 2**21
 
 
 def write_predictions(estimator: Any, record: Any, path: Path) -> None:
@@ -32,22 +34,30 @@ def _samples(estimator: EDMD | SINDy, series: Series) -> Iterator[Columns]:
     koopman = isinstance(estimator, EDMD)
     wanted = estimator.summary_["variables"] if koopman else estimator.model_.columns  # type: ignore[union-attr]
     order = _positions(wanted, series.names)
+    delays = estimator.model_.delays if isinstance(estimator, EDMD) else 0
+    count = min(_ROWS_AT_ONCE, max(_NUMBERS_AT_ONCE // len(order), delays + 1))
+    if koopman:
+        check_complete(series, order)
     for number, trajectory in enumerate(series.trajectories):
         times = series.times[number] if series.times else None
         if times is None and series.dt:
             times = series.dt * np.arange(len(trajectory))
-        for start in range(0, len(trajectory), _ROWS_AT_ONCE):
-            rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(trajectory)))
+        for start in range(0, len(trajectory), count):
+            rows = np.arange(start, min(start + count, len(trajectory)))
             x, t = trajectory[rows][:, order], None if times is None else times[rows]
             columns = {"trajectory": np.full(len(x), number + 1), "sample": rows + 1}
             columns |= {} if t is None else {series.time_name: t}
             if isinstance(estimator, EDMD):
-                yield columns | _koopman(estimator, x)
+                history = trajectory[max(start - delays, 0) : start][:, order]
+                found = _koopman(estimator, np.vstack([history, x]))
+                yield columns | {name: column[len(history) :] for name, column in found.items()}
             else:
                 yield columns | dict(zip(estimator.model_.left_sides(), estimator.predict(x, t).T))
 
 
 def _positions(wanted: list[str], names: list[str]) -> list[int]:
+    if names == wanted:
+        return list(range(len(names)))
     names = respell(names, wanted)
     if set(wanted) <= set(names):
         return [names.index(name) for name in wanted]
@@ -62,7 +72,9 @@ def _positions(wanted: list[str], names: list[str]) -> list[int]:
 def _koopman(estimator: EDMD, x: np.ndarray) -> Columns:
     summary, model = estimator.summary_, estimator.model_
     columns = {f"{name}_next": c for name, c in zip(summary["variables"], estimator.predict(x).T)}
-    for j, function in enumerate(model.evaluate(x, model.right[:, :_EIGENFUNCTIONS]).T):
+    slowest = model.right[:, :_EIGENFUNCTIONS]
+    functions = model.along(x, lambda rows: model.evaluate(model.encode(rows), slowest))
+    for j, function in enumerate(functions.T):
         name = f"eigenfunction_{j + 1}{'_doubtful' * summary['doubtful'][j]}"
         if model.eigenvalues[j].imag:
             columns |= {f"{name}_re": function.real, f"{name}_im": function.imag}
@@ -71,6 +83,7 @@ def _koopman(estimator: EDMD, x: np.ndarray) -> Columns:
     if summary["states"]:
         names = np.array([state["name"] for state in summary["states"]])
         columns["state"] = names[estimator.memberships(x).argmax(1)]
+        columns["state"][: model.delays] = ""
     return columns
 
 
