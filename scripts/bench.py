@@ -4,7 +4,17 @@ import importlib
 import sys
 import warnings
 
-PARTS = ("discovery", "measured", "coverage", "spectra", "features", "speed", "scale", "molecules")
+PARTS = (
+    "discovery",
+    "measured",
+    "coverage",
+    "spectra",
+    "features",
+    "oscillations",
+    "speed",
+    "scale",
+    "molecules",
+)
 
 
 def main() -> None:

@@ -59,8 +59,8 @@ def peak_memory(*arguments: str) -> int:
     return peak if sys.platform == "darwin" else 1024 * peak
 
 
-def memory_row(case: str, peak: int) -> Row:
-    return case, f"under {MEMORY_LIMIT / 1e9} GB", f"{peak / 1e9:.2f} GB", peak < MEMORY_LIMIT
+def memory_row(case: str, peak: int, limit: float = MEMORY_LIMIT) -> Row:
+    return case, f"under {limit / 1e9:g} GB", f"{peak / 1e9:.2f} GB", peak < limit
 
 
 def ratio_row(case: str, target: float, ours: float, theirs: float) -> Row:

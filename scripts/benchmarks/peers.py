@@ -47,7 +47,9 @@ def deeptime_edmd(centres: np.ndarray, width: float, x: np.ndarray, y: np.ndarra
     return EDMD(features).fit((x, y)).fetch_model()
 
 
-def vampnet_curve(training, test, seconds: float, seed: int = 0) -> np.ndarray:
+def vampnet_curve(
+    training, test, seconds: float, seed: int = 0, rank: int | None = None
+) -> np.ndarray:
     """Train deeptime's VAMPNet, and give (training time, VAMP-E on the test pairs) rows.
 
     The time to score it is not counted. Batches are slices, which spares it a DataLoader.
@@ -57,14 +59,14 @@ def vampnet_curve(training, test, seconds: float, seed: int = 0) -> np.ndarray:
     from deeptime.util.torch import MLP
 
     torch.manual_seed(seed)
-    lobe = MLP([2, 30, 30, 30, 10], nonlinearity=torch.nn.ELU).double()
+    lobe = MLP([training[0].shape[1], 30, 30, 30, 10], nonlinearity=torch.nn.ELU).double()
     net = VAMPNet(lobe, learning_rate=1e-2, dtype=np.float64)
     x, y = (torch.tensor(each) for each in training)
 
     def model(pairs):
         with torch.no_grad():
             values = tuple(lobe(torch.tensor(each)).numpy() for each in pairs)
-        return VAMP(lagtime=1, epsilon=1e-10).fit(values).fetch_model()
+        return VAMP(lagtime=1, dim=rank, epsilon=1e-10).fit(values).fetch_model()
 
     curve, spent = [], 0.0
     while spent < seconds:
@@ -110,3 +112,11 @@ def recipe(runs: list[np.ndarray], lag: int):
     visits = [centres.transform(run) for run in reduced]
     model = MaximumLikelihoodMSM(lagtime=lag).fit(visits).fetch_model()
     return model, lambda run: centres.transform(tica.transform(run))
+
+
+def dmd(snapshots: np.ndarray, rank: int) -> Callable[[np.ndarray, int], np.ndarray]:
+    """Exact DMD (Tu et al., 2014), as a function that forecasts rows so many steps on."""
+    left, sizes, right = np.linalg.svd(snapshots[:-1], full_matrices=False)
+    rank = min(rank, (sizes > 1e-10 * sizes[0]).sum())
+    right, ahead = right[:rank].T, (left[:, :rank] / sizes[:rank]).T @ snapshots[1:]
+    return lambda x, steps: x @ right @ np.linalg.matrix_power(ahead @ right, steps - 1) @ ahead

@@ -1,4 +1,4 @@
-"""Time and memory as memory-mapped data grow from one to ten million pairs."""
+"""Time and memory as memory-mapped data grow long, or wide."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,9 +10,45 @@ from scipy.signal import lfilter
 from benchmarks.measure import Row, in_turn, memory_row, peak_memory, step_time
 from koopdict import EDMD
 from koopdict.data.tables import read_table
+from koopdict.systems.mixtures import chain_contacts
+
+_FIT_CONTACTS = """
+import sys, time, numpy, koopdict.training.trainer
+from koopdict import EDMD
+from koopdict.data.records import Series
+contacts = numpy.load(f"{sys.argv[1]}/contacts.npy", mmap_mode="r")
+record = Series(trajectories=[contacts], names=[f"d{i}" for i in range(contacts.shape[1])])
+started = time.perf_counter()
+model = EDMD(lag=5).fit_record(record)
+numpy.savetxt(f"{sys.argv[1]}/result.txt", [time.perf_counter() - started, model.timescales_[0]])
+"""
 
 
 def rows() -> Iterator[Row]:
+    yield from many_pairs()
+    yield from many_contacts()
+
+
+def many_contacts(residues: int = 200) -> Iterator[Row]:
+    seconds = []
+    for frames in 5000, 50_000:
+        with TemporaryDirectory() as name:
+            shape = frames, (residues - 2) * (residues - 3) // 2
+            stored = np.lib.format.open_memmap(f"{name}/contacts.npy", "w+", np.float32, shape)
+            for row, distances in zip(stored, chain_contacts(residues, frames)):
+                row[:] = distances
+            stored.flush()
+            peak = peak_memory("-c", _FIT_CONTACTS, name)
+            spent, timescale = np.loadtxt(f"{name}/result.txt")
+        seconds.append(spent)
+        case = f"{shape[1]:,} contacts in {frames:,} frames (timescale {timescale:.0f}, of 100)"
+        yield memory_row(case, peak, 2e9)
+    few, many = seconds
+    measured = f"{many / few:.1f}× ({few:.0f} s to {many:.0f} s)"
+    yield "the time of those fits, for 10× the frames", "at most 11×", measured, many <= 11 * few
+
+
+def many_pairs() -> Iterator[Row]:
     with TemporaryDirectory() as name:
         noise = np.random.default_rng(0).normal(size=(10_000_001, 2))
         walk = lfilter([1], [1, -0.9], noise, axis=0)

@@ -1,10 +1,12 @@
 """Koopman spectra beside deeptime's, and learned dictionaries beside fixed ones."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 import torch
 from deeptime import decomposition
+from scipy.signal import lfilter
 
 from benchmarks import peers
 from benchmarks.measure import DATA, NO_DATA, Row, race, ratio_row
@@ -15,6 +17,7 @@ from koopdict.systems.diffusions import TRIPLE_WELL_EIGENVALUES, triple_well
 
 def rows() -> Iterator[Row]:
     yield from on_the_triple_well()
+    yield from coverage()
     yield from on_alanine() if DATA.is_dir() else [NO_DATA]
 
 
@@ -53,6 +56,28 @@ def on_the_triple_well() -> Iterator[Row]:
 
     case = f"triple well, time to within 0.02 of the best score ({goal + 0.02:.4f}), beside it"
     yield ratio_row(case, 5, time_to_goal(ours), np.median([time_to_goal(net) for net in nets]))
+
+
+def coverage(runs: int = 50) -> Iterator[Row]:
+    """How often the intervals of the unflagged timescales hold the truth, 1 / k."""
+
+    def pairs(rng: np.random.Generator) -> EDMD:
+        x, kick = rng.normal(size=(2, 5000))
+        return EDMD(dt=0.5).fit(x, np.exp(-0.5) * x + np.sqrt(1 - np.exp(-1)) * kick)
+
+    def trajectory(rng: np.random.Generator) -> EDMD:
+        return EDMD(lag=5, dt=0.1).fit(lfilter([1], [1, -np.exp(-0.1)], rng.normal(size=20_000)))
+
+    for name, fit in {"5,000 pairs": pairs, "a trajectory of 20,000 samples": trajectory}.items():
+        hits = defaultdict(list)
+        for seed in range(runs):
+            for k, pair in enumerate(fit(np.random.default_rng(seed)).summary()["eigenpairs"]):
+                if k and not pair["doubtful"]:
+                    low, high = pair["timescale_interval"]
+                    hits[k].append(low < 1 / k < (high or np.inf))
+        measured = ", ".join(f"{sum(hits[k])} of {len(hits[k])}" for k in sorted(hits))
+        case = f"Ornstein–Uhlenbeck, {name}, {runs} seeds: unflagged intervals that cover, in order"
+        yield case, "85% of each", measured, all(np.mean(each) >= 0.85 for each in hits.values())
 
 
 def on_alanine() -> Iterator[Row]:

@@ -10,7 +10,9 @@ from benchmarks import peers
 from benchmarks.measure import DATA, NO_DATA, Row, in_turn, race, ratio_row, step_time, timed
 from koopdict import EDMD, Gaussians, Monomials, PDEFind, SINDy, Terms
 from koopdict.data.fields import read_fields
+from koopdict.data.records import Series
 from koopdict.systems.diffusions import triple_well
+from koopdict.systems.mixtures import wells
 from koopdict.systems.odes import CHUA, LORENZ, chua
 
 THRESHOLDS = np.geomspace(0.01, 2, 10)
@@ -30,13 +32,16 @@ def one_step() -> Iterator[Row]:
     arrays = centres, np.full((25, 1), np.log(0.7)), x.copy(), y.copy()
     ours = EDMD(Gaussians(25, centres, 0.7, per_axis=False), solver="adam", validation_fraction=0)
     others = peers.jax_step(*arrays), peers.autograd_step(*arrays), bare_kernels(len(x), 26, 5)
-    step, jax, autograd, bare = in_turn(
+    path = Series(trajectories=wells(20, 5001), names=record.names)
+    step, along, jax, autograd, bare = in_turn(
         lambda: step_time(ours, record, 40),
+        lambda: step_time(ours, path, 40),
         *(lambda work=work: np.median([timed(work) for _ in range(5)]) for work in others),
     )
     case = "one full-batch step, 100,000 pairs, 25 Gaussians, beside"
-    yield ratio_row(f"{case} jit-compiled JAX", 10, step, jax)
-    yield ratio_row("the same, beside plain PyTorch autograd", 8, step, autograd)
+    yield ratio_row(f"{case} jit-compiled JAX", 6, step, jax)
+    yield ratio_row("the same on trajectories", 10, along, jax)
+    yield ratio_row("the step on pairs, beside plain PyTorch autograd", 8, step, autograd)
     measured = f"{step / bare:.2f}× ({1e3 * step:.0f} ms against {1e3 * bare:.0f} ms)"
     yield "the same, beside its products and exponentials", "within 2×", measured, step < 2 * bare
 
@@ -44,7 +49,7 @@ def one_step() -> Iterator[Row]:
 def bare_kernels(pairs: int, size: int, lifted_size: int, blocks: int = 20, width: int = 500):
     """A step's matrix products and exponentials, on one chunk that stays in the cache."""
     weights, lifted, joint = (
-        torch.rand(*shape, dtype=torch.float64)
+        torch.rand(*shape, dtype=torch.float32)
         for shape in [
             (2 * blocks, size, lifted_size),
             (2 * blocks, lifted_size, width),

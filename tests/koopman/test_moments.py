@@ -6,6 +6,8 @@ import torch
 
 from koopdict import Coordinates, Gaussians, Kernel
 from koopdict.data.records import Series
+from koopdict.dictionaries import Partition, Projected
+from koopdict.koopman import frames as frames_module
 from koopdict.koopman import moments as moments_module
 from koopdict.koopman import pairs as pairs_module
 from koopdict.koopman.features import Features
@@ -39,6 +41,7 @@ def plain_sums(features, runs):
         lambda: Gaussians(6, periodic=[False, True]),
         lambda: Kernel(6),
         lambda: Gaussians(3) + Coordinates(),
+        lambda: Projected(Partition(5), 2, 1),
     ],
 )
 def test_moments_and_gradient_equal_plain_autograd(make, mode, monkeypatch):
@@ -85,3 +88,27 @@ def test_a_step_stays_on_its_device(walk):
     for batch in (pairs, pairs.batch(100, np.random.default_rng(0))):
         score = vamp2(Covariances.of(moments(features.evaluator(), batch, []), 1.0))
         assert all(g.is_meta for g in torch.autograd.grad(score, features.dictionary.learned()))
+
+
+@pytest.mark.parametrize(
+    ("make", "rough"),
+    [
+        (lambda: Gaussians(6), False),
+        (lambda: Gaussians(6), True),
+        (lambda: Gaussians(3) + Coordinates(), False),
+        (lambda: Projected(Partition(5), 2, 1), False),
+    ],
+)
+def test_frames_evaluated_once_give_the_same(make, rough, monkeypatch):
+    monkeypatch.setattr(pairs_module, "CHUNK_NUMBERS", 1)
+    monkeypatch.setattr(frames_module, "FEWEST_PAIRS", 0)
+    rng = np.random.default_rng(1)
+    runs = [rng.normal(size=(length, 2)).cumsum(0) / 20 for length in (5001, 2, 57, 3500)]
+    features, pairs = prepared(make(), runs)
+    frames = frames_module.Frames.of(pairs.placed(Shard(), torch.device("cpu")))
+    fast, plain = moments(features.evaluator(rough), frames, []), plain_sums(features, runs)
+    tolerance = 1e-3 if rough else 1e-7
+    torch.testing.assert_close(fast, plain, rtol=tolerance / 100, atol=tolerance)
+    learned = features.dictionary.learned()
+    gradients = [torch.autograd.grad(vamp2(Covariances.of(s, 1.0)), learned) for s in (fast, plain)]
+    torch.testing.assert_close(*gradients, rtol=tolerance, atol=tolerance / 100)

@@ -9,6 +9,7 @@ from sklearn.base import clone
 
 from koopdict import EDMD, Gaussians, InputError, SINDy, Terms
 from koopdict.data.records import Series
+from koopdict.koopman.objective import Vamp
 from koopdict.systems.odes import PARAMETRIC
 from koopdict.training.callbacks import LastCheckpoint
 from koopdict.training.module import Learner
@@ -154,3 +155,21 @@ def test_two_processes_resume_a_checkpoint(series, tmp_path):
     np.testing.assert_allclose(
         model.fit_record(series, Runtime(*resume)).eigenvalues_, unbroken, atol=1e-6
     )
+
+
+def test_a_warm_up_on_a_subsample_ends_on_all_the_data_and_resumes(series, tmp_path, monkeypatch):
+    model = EDMD(Gaussians(4))
+    expected = clone(model).fit_record(series).eigenvalues_[1]
+    monkeypatch.setattr(Vamp, "warm_up_rows", 500)
+    sizes, step = [], Learner._step
+    monkeypatch.setattr(
+        Learner, "_step", lambda self, data: (sizes.append(len(data.batch)), step(self, data))
+    )
+    unbroken = clone(model).fit_record(series).summary()
+    assert sizes[0] < 520 < 3000 < sizes[-1]
+    assert unbroken["eigenvalues"][1][0] == pytest.approx(expected, abs=0.005)
+    clone(model).set_params(max_steps=sizes.count(sizes[0]) + 1).fit_record(
+        series, saving(tmp_path)
+    )
+    resume = Runtime(ckpt_path=str(tmp_path / "checkpoints" / "last.ckpt"))
+    assert model.fit_record(series, resume).summary() == unbroken

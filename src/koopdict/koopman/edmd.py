@@ -27,7 +27,7 @@ from koopdict.koopman.moments import block_moments
 from koopdict.koopman.objective import Information, Vamp
 from koopdict.koopman.pairs import Pairs
 from koopdict.koopman.reduction import Encoder
-from koopdict.koopman.sizing import RIDGE, judged
+from koopdict.koopman.sizing import CLEARLY_BETTER, RIDGE, judged
 from koopdict.koopman.spectrum import Spectrum, timescales
 from koopdict.koopman.start import START_SAMPLES, Start, start
 from koopdict.numerics.shards import held_out_blocks
@@ -38,7 +38,6 @@ from koopdict.training.progress import Progress
 from koopdict.training.solver import Solver
 
 _DETERMINISTIC = 0.1  # the share of the variance that a forecast misses
-_CLEARLY_BETTER = 0.7  # a ratio of such shares that sampling error does not reach
 _SCORED_PAIRS = 20_000
 _KEPT_THE_START = "The untrained dictionary describes all the data better, so it was kept."
 
@@ -59,7 +58,7 @@ class _Problem(Problem):
 
     def signature(self) -> np.ndarray:
         # Encoded data differ in their rounding from one machine to the next.
-        inputs = Pairs.of(self.record, 1)if self.start.reduction else None
+        inputs = Pairs.of(self.record, 1) if self.start.reduction else None
         return super().signature() if inputs is None else inputs.take(inputs.spread(50))
 
 
@@ -137,7 +136,9 @@ class EDMD(Estimator):
         ridge = _ridge(features.dictionary, len(begun.pairs)) if self._steps else 0.0
         arguments = features, rows.sample(START_SAMPLES), self._solver, ridge, self.reversible
         reduction = begun.reduction
-        objective = Information(judged(reduction.rank), *arguments) if reduction else Vamp(*arguments)
+        objective = (
+            Information(judged(reduction.rank), *arguments) if reduction else Vamp(*arguments)
+        )
         share = self.validation_fraction if ridge else 0
         return _Problem(series, objective, rows, share, rng, dt, begun)
 
@@ -169,7 +170,9 @@ class EDMD(Estimator):
         found, times = [], np.zeros((0, 0))
         if model.memberships.size:
             weights = states.pair_weights(windows, self.lag, self.stride)
-            found = states.describe_states(model, subsample, pairs, inputs, begun.variables, weights)
+            found = states.describe_states(
+                model, subsample, pairs, inputs, begun.variables, weights
+            )
             times = states.passage_times(model, subsample, lag_time)
         self.model_, self.initial_dictionary_ = model, begun.features.dictionary
         dictionary = model.features.dictionary
@@ -198,7 +201,8 @@ class EDMD(Estimator):
     def _estimate(self, problem: _Problem, inputs: Pairs) -> tuple[Spectrum, Tensor, Tensor]:
         """As `Spectrum.estimate`, for the trained features unless the start is better."""
         objective, ridge, begun = problem.objective, problem.objective.ridge, problem.start
-        trained, encoded = objective.features, begun.reduction and (begun.reduction.encoder, inputs)
+        trained, reduction = objective.features, begun.reduction
+        encoded = (reduction.encoder, inputs) if reduction else None
 
         def estimate(features: Features, ridge: float) -> tuple[Spectrum, Tensor, Tensor]:
             settings = ridge, self.reversible, self._solver.l1, encoded
@@ -210,13 +214,14 @@ class EDMD(Estimator):
             if not trained.dictionary.position().equal(begun.features.dictionary.position()):
                 rivals = solved, estimate(begun.features, ridge)
                 return max(rivals, key=lambda each: objective.merit(each[1].sum(0)))
-        elif ridge and any(trained.dictionary.bounded()):
-            # With little noise VAMP-2 rewards any sharp functions, and smooth ones are more exact.
-            if (error := solved[0].forecast_error(inputs)) < _DETERMINISTIC:
-                with contextlib.suppress(InputError):  # the start may lie off the data
-                    first = estimate(begun.features, 0.0)
-                    if first[0].forecast_error(inputs) < _CLEARLY_BETTER * error:
-                        return first
+            return solved
+        # With little noise VAMP-2 rewards any sharp functions, and smooth ones are more accurate.
+        localised = ridge and any(trained.dictionary.bounded())
+        if localised and (error := solved[0].forecast_error(inputs)) < _DETERMINISTIC:
+            with contextlib.suppress(InputError):  # the start may lie off the data
+                first = estimate(begun.features, 0.0)
+                if first[0].forecast_error(inputs) < CLEARLY_BETTER * error:
+                    return first
         return solved
 
     def _scores(
@@ -244,7 +249,9 @@ class EDMD(Estimator):
             whole = isinstance(value, Integral) and not isinstance(value, bool)
             if value not in others and not (whole and value >= lowest):
                 choices = " or ".join(map(repr, others))
-                raise InputError(f"{name} must be a whole number ≥ {lowest}, {choices}, not {value!r}.")
+                raise InputError(
+                    f"{name} must be a whole number ≥ {lowest}, {choices}, not {value!r}."
+                )
 
     @property
     def eigenvalues_(self) -> np.ndarray:

@@ -41,6 +41,7 @@ class Autograd:
 
     def pull_back(self, slope: Tensor, chunk: Evaluation) -> Tensor:
         """Take the gradient for the values to the inputs': (blocks, numbers), to be summed."""
+        slope = slope * chunk.values[:, :1]  # the constant is 0 on padding
         with torch.enable_grad():
             values = self.evaluate(chunk.source).values
             gradients = torch.autograd.grad(values, self.inputs, slope, materialize_grads=True)
@@ -51,13 +52,14 @@ class Autograd:
 class Exponentials:
     """Evaluates ψ = exp(weights · lift(x)) as one matrix product, with the gradient written out."""
 
-    def __init__(self, lift: Callable[[Tensor], Tensor], weights: Tensor) -> None:
+    def __init__(self, lift: Callable[[Tensor], Tensor], weights: Tensor, dtype: torch.dtype):
         self.lift, self.size, self.inputs = lift, len(weights), [weights]
-        self.binary_weights = _LOG2_E * weights.detach()  # exp2 is the faster
+        self.binary_weights = (_LOG2_E * weights.detach()).to(dtype)  # exp2 is the faster
 
     def evaluate(self, points: Tensor, earlier: Evaluation | None = None) -> Evaluation:
         """As `Autograd.evaluate`."""
         lifted = self.lift(points.flatten(0, 1)) if earlier is None else earlier.source
+        lifted = lifted.to(self.binary_weights.dtype)
         memory = None if earlier is None else earlier.values.view(len(lifted), self.size, -1)
         exponents = torch.bmm(self.binary_weights.expand(len(lifted), -1, -1), lifted, out=memory)
         values = exponents.clamp_min_(_LOG2_E * LOWEST_EXPONENT).exp2_()
@@ -66,11 +68,11 @@ class Exponentials:
     def pull_back(self, slope: Tensor, chunk: Evaluation) -> Tensor:
         """As `Autograd.pull_back`; overwrites the slope."""
         exponent_slope = slope.mul_(chunk.values).view(len(chunk.source), self.size, -1)
-        return torch.bmm(chunk.source, exponent_slope.mT).mT.reshape(len(slope), 2, -1).sum(1)
+        return _by_block(torch.bmm(chunk.source, exponent_slope.mT).mT, len(slope))
 
 
 class Cells:
-    """Evaluates 1, softmax(weights · (z², z, 1)) at z = matrixᵀ x − shift, then the first inputs."""
+    """Evaluates 1, softmax(weights · (z², z, 1)) at z = matrixᵀ x − shift, and the first x."""
 
     def __init__(self, weights: Tensor, matrix: Tensor, shift: Tensor, coordinates: int) -> None:
         self.size, self.inputs = 1 + len(weights) + coordinates, [weights, matrix]
@@ -94,12 +96,21 @@ class Cells:
     def pull_back(self, slope: Tensor, chunk: Evaluation) -> Tensor:
         """As `Exponentials.pull_back`."""
         lifted = chunk.source
-        cells, inner = (x.view(len(lifted), self.size, -1)[:, self.cells] for x in (chunk.values, slope))
+        cells, inner = (
+            x.view(len(lifted), self.size, -1)[:, self.cells] for x in (chunk.values, slope)
+        )
         inner.mul_(cells).addcmul_(cells, inner.sum(1, keepdim=True), value=-1)
-        even, odd = torch.bmm(self.weights.T[:-1].expand(len(lifted), -1, -1), inner).chunk(2, dim=1)
+        even, odd = torch.bmm(self.weights.T[:-1].expand(len(lifted), -1, -1), inner).chunk(
+            2, dim=1
+        )
         for_z = odd.addcmul(even, lifted[:, len(self.shift) : -1], value=2)
         parts = inner @ lifted.mT, chunk.points.flatten(0, 1) @ for_z.mT
-        return torch.cat([part.reshape(len(slope), 2, -1).sum(1) for part in parts], dim=1)
+        return torch.cat([_by_block(part, len(slope)) for part in parts], dim=1)
+
+
+def _by_block(sides: Tensor, blocks: int) -> Tensor:
+    """Sum (blocks × sides, ...) gradients to (blocks, numbers)."""
+    return sides.reshape(blocks, len(sides) // blocks, -1).sum(1).double()
 
 
 Differentiable = Autograd | Exponentials | Cells

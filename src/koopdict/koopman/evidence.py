@@ -24,7 +24,10 @@ _NEIGHBOURED_COORDINATES = 4  # of an encoder's; the rest are faster, and would 
 _LARGEST_RESIDUAL = 0.2
 _FEWEST_SAMPLES = 10
 _LARGEST_DISC = 0.9  # with two pairs for each function, the fewest allowed, noise stays below it
-NOISE = "within the noise"
+_COARSER = 2 / 3  # of the directions, for a model that shows what the dictionary's size does
+_LARGEST_SHIFT = 0.3  # of the rates in that model, relative and summed from the slowest on
+SEPARATION = 2.5  # between the timescales on either side of a spectral gap
+NOISE, UNRESOLVED = "within the noise", "not resolved"
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,11 @@ class Subsample:
 
 
 def correlations(
-    blocks: np.ndarray, right: np.ndarray, left: np.ndarray, reversible: bool, rng: np.random.Generator
+    blocks: np.ndarray,
+    right: np.ndarray,
+    left: np.ndarray,
+    reversible: bool,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Measure how (N, r) eigenfunctions persist over the lag of (blocks, 3, N, N) moments.
 
@@ -77,7 +84,7 @@ def modulus_interval(centre: np.ndarray, whole: np.ndarray, resampled: np.ndarra
 
 
 def rates(value: complex, limits: np.ndarray, lag_time: float) -> dict[str, Any]:
-    """Give an eigenvalue's decay and its turning in units of time, for (2,) limits of its modulus."""
+    """Give an eigenvalue's decay and turning in units of time; `limits` are its modulus's."""
     frequency = abs(np.angle(value)) / lag_time
     return {
         "timescale": float(timescales(np.array(value), lag_time)),
@@ -99,7 +106,7 @@ def assess(
     searched: float,
     rng: np.random.Generator,
 ) -> list[dict[str, Any]]:
-    """Describe each eigenpair as result.json does. The features were picked from `searched` more."""
+    """Describe each eigenpair as result.json does. TICA chose among `searched` directions."""
     values, moduli = spectrum.eigenvalues, np.abs(spectrum.eigenvalues)
     scatter = correlations(blocks.numpy(), spectrum.right, spectrum.left, spectrum.reversible, rng)
     limits = modulus_interval(values, *scatter)
@@ -111,9 +118,14 @@ def assess(
     weights = np.abs(subsample.functions - subsample.functions.mean(0)) ** 2
     share = weights.mean(0) ** 2 / np.square(weights).mean(0).clip(1e-300)
     lags_seen = len(pairs) / max(pairs.overlap, 1)
+    shifts = _coarsening_shifts(spectrum, blocks.sum(0), moduli >= noise)
+    limits[1] *= moduli.clip(1e-300, 1) ** -shifts.clip(max=1)
+    unresolved = (shifts.cumsum() > _LARGEST_SHIFT) & (shifts > 0) & (moduli >= noise)
+    unresolved[spectrum.processes[0]] = False  # its interval tells
     doubts = {
         "above 1 in modulus": moduli > 1.002,
         NOISE: moduli < noise,
+        UNRESOLVED: unresolved,
         "large residual": systematic - margin > _LARGEST_RESIDUAL**2,
         "rests on a few samples": share * len(pairs) < _FEWEST_SAMPLES,
         "slower than the data can show": (np.abs(values - 1) * lags_seen < 2) & (moduli <= 1.002),
@@ -133,6 +145,28 @@ def assess(
             }
         )
     return described
+
+
+def _coarsening_shifts(spectrum: Spectrum, sums: Tensor, clear: np.ndarray) -> np.ndarray:
+    """Give the (r,) shares by which the rates change without the dictionary's weakest directions.
+
+    A finite dictionary shortens every timescale (Noé and Nüske, 2013), the more the further down
+    the spectrum. As on a grid, a coarser solution estimates that error. It does not apply to
+    oscillations or to processes before a spectral gap, where the weak directions are rare states.
+    """
+    shifts = np.zeros(len(clear))
+    if not any(spectrum.features.dictionary.bounded()):
+        return shifts
+    c = Covariances.of(sums, 0.0, spectrum.reversible)
+    basis, others = whitener(c.xx)[:, 1 - len(clear) :], np.arange(len(clear)) != spectrum.constant
+    operator, kept = (basis.T @ c.xy @ basis).numpy(), max(4, int(_COARSER * basis.shape[1]))
+    decay = np.full((2, len(clear) - 1), 1e-12)
+    for row, matrix in zip(decay, (operator, operator[-kept:, -kept:])):
+        row[: len(matrix)] = np.sort(np.abs(np.linalg.eigvals(matrix)))[::-1]
+    fine, coarse = -np.log(decay.clip(1e-12, 1 - 1e-12))
+    gaps = np.flatnonzero((fine[1:] > SEPARATION * fine[:-1]) & clear[others][:-1])
+    shifts[others] = np.abs(coarse / fine - 1) * (np.arange(len(fine)) > gaps.max(initial=-1))
+    return shifts * ~spectrum.oscillating
 
 
 def _squared_residuals(
@@ -182,7 +216,7 @@ def spectrum_warnings(
     prominent = [
         f"{j + 1} ({', '.join(each['doubts'])})"
         for j, each in others
-        if each["doubtful"]
+        if set(each["doubts"]) - {UNRESOLVED}  # both are normal further down the spectrum
         and NOISE not in each["doubts"]
         and (j < min(trusted, default=j + 1) or abs(spectrum.eigenvalues[j]) > 0.5)
     ]

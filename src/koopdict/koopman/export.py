@@ -23,7 +23,9 @@ class Eigenfunctions(nn.Module):
         stages = [each for each in (spectrum.encoder, spectrum.features) if each is not None]
         self.features = copy.deepcopy(nn.Sequential(*stages)).requires_grad_(False)
         self.delays = spectrum.delays
-        mixtures = np.where(spectrum.eigenvalues.imag < 0, -spectrum.right.imag, spectrum.right.real)
+        mixtures = np.where(
+            spectrum.eigenvalues.imag < 0, -spectrum.right.imag, spectrum.right.real
+        )
         self.register_buffer("mixtures", torch.tensor(mixtures[:, :count]))
 
     def forward(self, x: Tensor) -> Tensor:

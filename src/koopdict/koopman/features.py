@@ -46,12 +46,15 @@ class Features(nn.Module):
         values = self.standardise(self.dictionary(x)).T
         return torch.cat([torch.ones_like(values[:1]), values]).T
 
-    def evaluator(self) -> Differentiable:
-        """Choose how chunks of pairs are evaluated and differentiated at the present w."""
+    def evaluator(self, rough: bool = False) -> Differentiable:
+        """Choose how chunks of pairs are evaluated and differentiated at the present w.
+
+        `rough` allows float32, which doubles the speed of Gaussians.
+        """
         dictionary = self.dictionary
         if isinstance(dictionary, Gaussians):
             weights = nn.functional.pad(dictionary.exponent_weights(), (0, 0, 1, 0))  # exp(0) = 1
-            return Exponentials(dictionary.lift, weights)
+            return Exponentials(dictionary.lift, weights, torch.float32 if rough else torch.float64)
         if not is_partition(dictionary):
             return Autograd(self, self.size, dictionary.learned())
         cells = dictionary.dictionary

@@ -51,12 +51,16 @@ class Traces:
     def of(cls, spectrum: Spectrum, series: Series, lag: int, wanted: Sequence[int] = ()) -> Traces:
         """Follow the slowest processes, and the `wanted`, along a series that the features see."""
         if series.targets is not None:
-            raise InputError("Other lags need whole trajectories, and these data are separate pairs.")
+            raise InputError(
+                "Other lags need whole trajectories, and these data are separate pairs."
+            )
         processes = sorted({*spectrum.processes[:_SPANNED], *wanted})
         right = spectrum.right[:, processes]
         turning = spectrum.eigenvalues[processes].imag > 0
         constant = np.eye(len(right), 1)
-        columns = np.hstack([constant, right.real, right.imag[:, turning], spectrum.emphasis[:, None]])
+        columns = np.hstack(
+            [constant, right.real, right.imag[:, turning], spectrum.emphasis[:, None]]
+        )
         pieces = [spectrum.evaluate(x, columns).T for x in _stretches(series, lag)]
         values = np.concatenate(pieces, axis=1)
         piece = np.repeat(np.arange(len(pieces)), [each.shape[1] for each in pieces])
@@ -76,7 +80,9 @@ class Traces:
             starts, sums, p = np.flatnonzero(root), [], len(self.values)
             for block in np.array_split(starts, min(BLOCKS, len(starts))):
                 first, end = block[0], block[-1] + 1
-                both = np.vstack([self.values[:, first:end], self.values[:, first + lag : end + lag]])
+                both = np.vstack(
+                    [self.values[:, first:end], self.values[:, first + lag : end + lag]]
+                )
                 both *= root[first:end]
                 products = both @ both.T
                 sums.append([products[:p, :p], products[:p, p:], products[p:, p:]])
@@ -89,7 +95,9 @@ class Traces:
         turning = np.flatnonzero(self.spectrum.eigenvalues[self.processes].imag > 0)
         right = np.eye(size, count, dtype=complex)
         right[count + np.arange(len(turning)), turning] = 1j
-        c = Covariances.of(torch.from_numpy(self.moments(own_lag).sum(0)), 0, self.spectrum.reversible)
+        c = Covariances.of(
+            torch.from_numpy(self.moments(own_lag).sum(0)), 0, self.spectrum.reversible
+        )
         left = np.linalg.pinv(c.xx.numpy() @ np.hstack([right, right[:, turning].conj()]))[:count].T
         right, left = (np.pad(each, ((1, 0), (0, 0))) for each in (right, left))
         rng = np.random.default_rng(0)
@@ -131,9 +139,14 @@ def implied_timescales(
 
 
 def tested(spectrum: Spectrum, described: list[dict[str, Any]]) -> list[int]:
-    """Give the slowest processes that nothing but these tests speaks against."""
+    """Give the slowest processes that nothing but these tests speaks against.
+
+    After the first, they must outlast the lag: of a faster one nothing is left to compare.
+    """
     own = {NOT_MARKOV, HIDDEN_CYCLE}
-    return [j for j in spectrum.processes if own.issuperset(described[j]["doubts"])][:PROCESSES]
+    trusted = [j for j in spectrum.processes if own.issuperset(described[j]["doubts"])]
+    lasting = [j for j in trusted[1:] if abs(spectrum.eigenvalues[j]) > 1 / np.e]
+    return [*trusted[:1], *lasting][:PROCESSES]
 
 
 def chapman_kolmogorov(traces: Traces, lag: int, processes: Sequence[int]) -> dict[str, Any]:
@@ -192,17 +205,24 @@ def check_lags(
     _allow_for_noise(traces, lag, dt, described)
     slowest = traces.processes[0]
     relaxes = spectrum.eigenvalues[slowest].real > 0 and not spectrum.oscillating[slowest]
-    if relaxes and NOISE not in described[slowest]["doubts"] and (period := hidden_period(traces.values[1])):
+    if (
+        relaxes
+        and NOISE not in described[slowest]["doubts"]
+        and (period := hidden_period(traces.values[1]))
+    ):
         described[slowest]["doubts"].append(HIDDEN_CYCLE)
-        cure = "Set reversible=False" if spectrum.reversible else 'Set delays="auto", or raise delays'
+        cure = (
+            "Set reversible=False" if spectrum.reversible else 'Set delays="auto", or raise delays'
+        )
         warnings.append(
             f"The data oscillate with a period near {period * dt:.3g}, which the model takes for a "
             f"decay: its state does not tell the direction of motion. {cure}."
         )
     if failed := [j for j, passed in zip(chosen, test["passed"]) if not passed]:
+        numbers = ", ".join(str(j + 1) for j in failed)
         warnings.append(
-            f"The Chapman–Kolmogorov test failed for eigenpair {', '.join(str(j + 1) for j in failed)}"
-            ": the decay over several lags differs from the model's, so that timescale is off. "
+            f"The Chapman–Kolmogorov test failed for eigenpair {numbers}: the decay over several "
+            "lags differs from the model's, so that timescale is off. "
             'Try a longer lag, delays="auto", or more features.'
         )
     for j in failed:
@@ -212,7 +232,10 @@ def check_lags(
             partner = np.abs(spectrum.eigenvalues - spectrum.eigenvalues[j].conj()).argmin()
             each |= {key: described[partner][key] for key in each.keys() - {"eigenvalue"}}
         each["doubtful"] = bool(each["doubts"])
-    results = {"implied_timescales": implied_timescales(traces, lag, dt), "chapman_kolmogorov": test}
+    results = {
+        "implied_timescales": implied_timescales(traces, lag, dt),
+        "chapman_kolmogorov": test,
+    }
     return results, warnings
 
 
@@ -231,4 +254,6 @@ def _allow_for_noise(traces: Traces, lag: int, dt: float, described: list[dict[s
     for column, j in enumerate(traces.processes):
         if spectrum.oscillating[j] and far[0, column] > 0.5:
             ends = np.r_[np.exp(described[j]["growth_rate_interval"] * lag * dt), limits[:, column]]
-            described[j] |= rates(spectrum.eigenvalues[j], np.array([ends.min(), ends.max()]), lag * dt)
+            described[j] |= rates(
+                spectrum.eigenvalues[j], np.array([ends.min(), ends.max()]), lag * dt
+            )

@@ -17,7 +17,7 @@ _DESCRIBED = 30  # eigenpairs
 def loadings(
     spectrum: Spectrum, inputs: Pairs, subsample: Subsample, names: list[str]
 ) -> list[dict[str, Any]]:
-    """Give each leading eigenpair's `inputs`, and the `variance_share` of them all that it explains.
+    """Give each leading eigenpair's `inputs`, and the `variance_share` that it explains.
 
     An input's figure is its multiple correlation with the eigenfunction, from 0 to 1. A complex
     eigenfunction counts as its two parts, and an angle as its cosine and sine.
@@ -35,7 +35,7 @@ def loadings(
         x = x - origin
         crossed = crossed + basis[done : done + len(x)].T @ x
         sums, squares, done = sums + x.sum(0), squares + np.square(x).sum(0), done + len(x)
-    explained = np.square(crossed).reshape(-1, 2, len(sums)).sum(1)
+    explained = np.square(crossed).reshape(-1, 2, x.shape[1]).sum(1)
     table = np.vstack([explained, squares - sums**2 / done])
     table, sines = table[:, : len(names)], table[:, len(names) :]
     table[:, angles] += sines
@@ -43,7 +43,9 @@ def loadings(
     return [
         {
             "variance_share": share.mean(),
-            "inputs": {names[i]: np.sqrt(share[i]) for i in np.argsort(-share)[:_NAMED] if share[i]},
+            "inputs": {
+                names[i]: np.sqrt(share[i]) for i in np.argsort(-share)[:_NAMED] if share[i]
+            },
         }
         for share in shares
     ]

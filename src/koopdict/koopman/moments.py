@@ -5,36 +5,24 @@ them, and a block's sums do not depend on which process holds it.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import chain, repeat
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from koopdict.koopman.evaluators import Differentiable, Evaluation, Weighted
+from koopdict.koopman.frames import Frames
+from koopdict.koopman.pairs import Pairs
 
 Evaluator = Differentiable | Weighted
+_ZERO = torch.zeros((), dtype=torch.float64)
 KEPT_NUMBERS = 2**25  # up to this many values of ψ are kept for the gradient; more are recomputed
 
 
-class Chunks(Protocol):
-    """Pairs that can be read chunk by chunk."""
-
-    def chunks(self, numbers_per_pair: int) -> Iterator[tuple[Tensor, Tensor | None]]:
-        """Yield this process's points, with a (blocks, 1, samples) mask if some are padding."""
-
-    def gather(self, own: Tensor) -> Tensor:
-        """Join each process's results for its blocks."""
-
-    def __len__(self) -> int: ...
-
-    @property
-    def variables(self) -> int:
-        """The dimension of the state."""
-
-
 def _evaluated(
-    evaluator: Evaluator, pairs: Chunks, earlier: Sequence[Evaluation] = ()
+    evaluator: Evaluator, pairs: Pairs | Frames, earlier: Sequence[Evaluation] = ()
 ) -> Iterator[tuple[Tensor, Evaluation]]:
     for (points, mask), old in zip(pairs.chunks(2 * evaluator.size), chain(earlier, repeat(None))):
         chunk = evaluator.evaluate(points, old)
@@ -46,52 +34,88 @@ def _evaluated(
 @torch.no_grad()
 def block_moments(
     evaluator: Evaluator,
-    pairs: Chunks,
+    pairs: Pairs,
     visit: Callable[[Tensor, Evaluation], None] | None = None,
     earlier: Sequence[Evaluation] = (),
 ) -> Tensor:
     """Sum the moments of each block: (blocks, 3, size, size). `visit` sees each chunk's points."""
-    for number, (points, chunk) in enumerate(_evaluated(evaluator, pairs, earlier)):
+    xx_xy = yy = _ZERO
+    for points, chunk in _evaluated(evaluator, pairs, earlier):
         of_x, of_y = chunk.values.chunk(2, dim=1)
-        if number == 0:
-            xx_xy, yy = of_x @ chunk.values.mT, of_y @ of_y.mT
-        else:
-            xx_xy.baddbmm_(of_x, chunk.values.mT)
-            yy.baddbmm_(of_y, of_y.mT)
+        xx_xy, yy = xx_xy + (of_x @ chunk.values.mT).double(), yy + (of_y @ of_y.mT).double()
         if visit:
             visit(points, chunk)
     return pairs.gather(torch.stack([*xx_xy.chunk(2, dim=2), yy], dim=1))
 
 
-def moments(evaluator: Differentiable, pairs: Chunks, kept: list[Evaluation]) -> Tensor:
+def moments(evaluator: Differentiable, pairs: Pairs | Frames, kept: list[Evaluation]) -> Tensor:
     """Sum the (3, size, size) moments of all pairs on all processes, differentiably in w.
 
     `kept` carries memory from one call on these pairs to the next, since fresh memory is slow.
     So take the gradient before calling again with the same list.
     """
-    return _Moments.apply(evaluator, pairs, kept, *evaluator.inputs)
+    sums = _Moments.apply(evaluator, pairs, kept, *evaluator.inputs)
+    if isinstance(pairs, Pairs):
+        return sums
+    (gram, crossed), (last, _, first) = sums, moments(evaluator, pairs.ends, [])
+    return torch.stack([gram - last, crossed, gram - first])
+
+
+def _frame_moments(
+    evaluator: Evaluator,
+    frames: Frames,
+    visit: Callable[[Tensor, Evaluation], None] | None,
+    earlier: Sequence[Evaluation],
+) -> Tensor:
+    """Sum each block's ψψᵀ over all frames, and ψ(x)ψ(y)ᵀ: (blocks, 2, size, size)."""
+    sums, shift = _ZERO, frames.pairs.shift
+    for points, chunk in _evaluated(evaluator, frames, earlier):
+        now, later = chunk.values[..., :-shift], chunk.values[..., shift:]
+        sums = sums + torch.stack([now @ now.mT, now @ later.mT], dim=1).double()
+        if visit:
+            visit(points, chunk)
+    return frames.pairs.gather(sums)
+
+
+def _pair_slope(slope: Tensor, values: Tensor, out: Tensor) -> None:
+    """Take the gradient for the moments to that for a chunk's values."""
+    xx, xy, yy = slope
+    joint = torch.cat([torch.cat([xx + xx.T, xy], 1), torch.cat([xy.T, yy + yy.T], 1)])
+    torch.bmm(joint.to(values.dtype).expand(len(values), -1, -1), values, out=out)
+
+
+def _frame_slope(slope: Tensor, values: Tensor, out: Tensor, shift: int) -> None:
+    """As `_pair_slope`."""
+    gram, crossed = slope.to(values.dtype)[:, None].expand(-1, len(values), -1, -1)
+    # Products of whole chunks are the faster, so the frames with no partner are zeroed after.
+    torch.bmm(gram + gram.mT, values, out=out)
+    out[..., -shift:] = 0
+    out[..., :-shift] += crossed @ values[..., shift:]
+    out[..., shift:] += crossed.mT @ values[..., :-shift]
 
 
 class _Moments(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, evaluator: Evaluator, pairs: Chunks, kept: list[Evaluation], *_: Tensor
+        ctx: Any, evaluator: Evaluator, data: Any, kept: list[Evaluation], *_: Tensor
     ) -> Tensor:
-        ctx.evaluator, ctx.pairs, ctx.kept = evaluator, pairs, kept
+        framed = isinstance(data, Frames)
+        ctx.evaluator, ctx.data, ctx.kept = evaluator, data, kept
+        ctx.pairs = pairs = data.pairs if framed else data
+        ctx.spread = partial(_frame_slope, shift=pairs.shift) if framed else _pair_slope
         fits = 2 * len(pairs) * (evaluator.size + 2 * pairs.variables) <= KEPT_NUMBERS
         earlier = kept.copy()
         kept.clear()
         keep = (lambda _, chunk: kept.append(chunk)) if fits else None
-        return block_moments(evaluator, pairs, keep, earlier).sum(0)
+        return (_frame_moments if framed else block_moments)(evaluator, data, keep, earlier).sum(0)
 
     @staticmethod
     def backward(ctx: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
-        evaluator, (xx, xy, yy) = ctx.evaluator, slope
-        joint = torch.cat([torch.cat([xx + xx.T, xy], 1), torch.cat([xy.T, yy + yy.T], 1)])
-        own, memory = 0, None
-        for chunk in ctx.kept or (each for _, each in _evaluated(evaluator, ctx.pairs)):
-            memory = memory if memory is not None and memory.shape == chunk.values.shape else None
-            memory = torch.bmm(joint.expand(len(chunk.values), -1, -1), chunk.values, out=memory)
+        evaluator, own, memory = ctx.evaluator, 0, torch.empty(0)
+        for chunk in ctx.kept or (each for _, each in _evaluated(evaluator, ctx.data)):
+            if memory.shape != chunk.values.shape:
+                memory = chunk.values.new_empty(chunk.values.shape)
+            ctx.spread(slope, chunk.values, memory)
             own = own + evaluator.pull_back(memory, chunk)
         parts = ctx.pairs.gather(own).sum(0).split([each.numel() for each in evaluator.inputs])
         return None, None, None, *(p.view_as(each) for p, each in zip(parts, evaluator.inputs))

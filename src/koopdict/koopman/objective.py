@@ -5,21 +5,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from koopdict.koopman.evaluators import Differentiable
 from koopdict.koopman.features import Features
+from koopdict.koopman.frames import Frames
 from koopdict.koopman.moments import block_moments, moments
 from koopdict.koopman.pairs import Pairs
-from koopdict.koopman.scores import Covariances, held_out_information, information, optimism, vamp2, vamp_e
+from koopdict.koopman.scores import (
+    Covariances,
+    held_out_information,
+    information,
+    optimism,
+    vamp2,
+    vamp_e,
+)
 from koopdict.numerics.least_squares import Quadratic
 from koopdict.training.objective import Objective
 from koopdict.training.solver import Solver
 
+# From here on first-order steps take float32, whose rounding averages out far below the ridge.
+_ROUGH_PAIRS = 50_000
 _SCORE_NOISE = 0.015  # of a change in held-out information, for each process
 
 
 class Vamp(Objective):
     """EDMD: K reconstructs ψ(y) from ψ(x), and w maximises VAMP-2, less its optimism."""
 
-    is_residual = False
+    is_residual, warm_up_rows = False, 40_000
     sample: Tensor
 
     def __init__(
@@ -33,12 +44,18 @@ class Vamp(Objective):
 
     def _covariances(self, batch: Pairs) -> Covariances:
         def compute() -> Covariances:
-            sums = moments(
-                self.features.evaluator(), batch, self._memory(batch).setdefault("kept", [])
-            )
+            memory = self._memory(batch)
+            if "kept" not in memory:
+                memory.update(kept=[], data=Frames.of(batch) or batch)
+            sums = moments(self._evaluator(batch), memory["data"], memory["kept"])
             return Covariances.of(sums, self.ridge, self.reversible)
 
         return self._once(batch, "covariances", compute)
+
+    def _evaluator(self, batch: Pairs) -> Differentiable:
+        # A line search compares losses more finely than float32 can.
+        rough = self.ridge > 0 and len(batch) >= _ROUGH_PAIRS and not self.solver.exact
+        return self.features.evaluator(rough)
 
     def _loss(self, batch: Pairs) -> Tensor:
         c = self._covariances(batch)
@@ -62,7 +79,7 @@ class Vamp(Objective):
     def score(self, training: Pairs, held_out: Pairs) -> float:
         trained = self._covariances(training)
         with torch.no_grad():
-            sums = block_moments(self.features.evaluator(), held_out).sum(0)
+            sums = block_moments(self._evaluator(training), held_out).sum(0)
             return self._held_out(trained, Covariances.of(sums, 0.0, self.reversible))
 
     def _held_out(self, trained: Covariances, test: Covariances) -> float:

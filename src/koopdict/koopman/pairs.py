@@ -35,6 +35,7 @@ class Pairs:
     sources: list[tuple[np.ndarray, np.ndarray]]  # views of each trajectory: (pairs, variables)
     blocks: np.ndarray  # (blocks, 2): each block's first pair and its end
     overlap: int = 0  # how many pairs apart two must be to share no stretch of time
+    shift: int = 0  # each y is the x of so many pairs later, if it is one at all
     shard: Shard = WHOLE
     device: torch.device = _CPU
     resident: Tensor | None = None  # this shard's (blocks, 2, variables, longest block)
@@ -60,7 +61,12 @@ class Pairs:
         # Where a trajectory ends close by, a block ends with it.
         edges = np.unique(np.where(np.abs(nearest - edges) < edges[1] / 2, nearest, edges))
         overlap = 0 if series.targets is not None else math.ceil(lag / stride)
-        return cls(sources, np.column_stack([edges[:-1], edges[1:]]), overlap)
+        return cls(
+            sources,
+            np.column_stack([edges[:-1], edges[1:]]),
+            overlap,
+            0 if lag % stride else overlap,
+        )
 
     def __len__(self) -> int:
         return int(self.sizes.sum())
@@ -154,15 +160,15 @@ class Pairs:
     def batch(self, size: int, rng: np.random.Generator) -> Pairs:
         """Draw about `size` pairs, from each block its share."""
         counts = np.ceil(size * self.sizes / len(self)).astype(int)
-        places = rng.integers(self.sizes[:, None], size=(len(counts), counts.max()))[self._own]
+        places = rng.integers(self.sizes[:, None], size=(len(counts), counts.max()))[self.own]
         if self.resident is None:
-            numbers = self.blocks[self._own, :1] + places
+            numbers = self.blocks[self.own, :1] + places
             points = self.take(numbers.ravel()).reshape(2, *numbers.shape, self.variables)
             drawn = torch.from_numpy(points).permute(1, 0, 3, 2).to(self.device)
         else:
             index = torch.from_numpy(places).to(self.device)
             drawn = self.resident.take_along_dim(index[:, None, None], dim=3)
-        return replace(self, blocks=np.column_stack([0 * counts, counts]), resident=drawn)
+        return replace(self, blocks=np.column_stack([0 * counts, counts]), shift=0, resident=drawn)
 
     def placed(self, shard: Shard, device: torch.device) -> Pairs:
         """Take a process's share of the blocks, and keep it on the device if it fits."""
@@ -172,33 +178,44 @@ class Pairs:
         return replace(pairs, resident=pairs._read(0, self.sizes.max()))
 
     @property
-    def _own(self) -> slice:
+    def own(self) -> slice:
+        """This process's blocks."""
         share = self.shard.share(len(self.blocks))
         # A process with no block repeats the first, which `gather` then leaves out.
         return share if share.stop > share.start else slice(0, 1)
 
+    def stretches(self, first: Any, end: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield views of x and y for a range of pairs, one for each trajectory in it."""
+        while first < end:
+            trajectory, place = self.locate(first)
+            x, y = (side[place : place + end - first] for side in self.sources[trajectory])
+            yield x, y
+            first = first + len(x)
+
+    def chunk_width(self, numbers_per_pair: int, longest: int) -> int:
+        """Cut blocks of up to `longest` pairs into equal, aligned chunks that suit the device."""
+        budget = CHUNK_NUMBERS if self.device.type == "cpu" else ACCELERATOR_CHUNK_NUMBERS
+        width = max(256, budget // (numbers_per_pair * len(self.blocks)))
+        return 8 * math.ceil(longest / math.ceil(longest / width) / 8)
+
     def _read(self, start: int, stop: int) -> Tensor:
         """Read a stretch of each own block: (blocks, 2, variables, stop − start)."""
-        blocks = self.blocks[self._own]
+        blocks = self.blocks[self.own]
         points = np.empty((len(blocks), 2, self.variables, stop - start))
         for lane, (first, end) in zip(points, blocks):
-            number, last, filled = first + start, min(first + stop, end), 0
-            while number < last:
-                trajectory, place = self.locate(number)
-                x, y = (side[place : place + last - number] for side in self.sources[trajectory])
+            filled = 0
+            for x, y in self.stretches(first + start, min(first + stop, end)):
                 lane[0, :, filled : filled + len(x)] = np.transpose(x)
                 lane[1, :, filled : filled + len(x)] = np.transpose(y)
-                number, filled = number + len(x), filled + len(x)
+                filled += len(x)
             if filled < stop - start:  # a real pair as padding keeps every function finite
                 lane[..., filled:] = self.take(np.array([first])).swapaxes(1, 2)
         return torch.from_numpy(points).to(self.device)
 
     def chunks(self, numbers_per_pair: int) -> Iterator[tuple[Tensor, Tensor | None]]:
         """Yield (blocks, 2, variables, samples) points, with a mask where some are padding."""
-        budget = CHUNK_NUMBERS if self.device.type == "cpu" else ACCELERATOR_CHUNK_NUMBERS
-        longest, own_sizes = int(self.sizes.max()), self.sizes[self._own]
-        width = max(256, budget // (numbers_per_pair * len(self.blocks)))
-        width = 8 * math.ceil(longest / math.ceil(longest / width) / 8)  # equal, and aligned
+        longest, own_sizes = int(self.sizes.max()), self.sizes[self.own]
+        width = self.chunk_width(numbers_per_pair, longest)
         slab_width = width * max(1, SLAB_NUMBERS // (2 * self.variables * len(self.blocks) * width))
         for start in range(0, longest, width):
             stop = min(start + width, longest)
@@ -216,7 +233,7 @@ class Pairs:
 
     @cached_property
     def _own_sizes(self) -> Tensor:
-        return torch.from_numpy(self.sizes[self._own]).to(self.device)
+        return torch.from_numpy(self.sizes[self.own]).to(self.device)
 
     def gather(self, own: Tensor) -> Tensor:
         """Join each process's (own blocks, ...) results into (blocks, ...)."""
@@ -253,9 +270,9 @@ def slabs(x: np.ndarray) -> Iterator[np.ndarray]:
 
 def _release(x: Any) -> None:
     """Give back the pages of a mapped file, which else count as this process's memory."""
-    while x is not None and not isinstance(x, np.memmap):
-        x = getattr(x, "base", None)
+    while hasattr(getattr(x, "base", None), "base"):
+        x = x.base
     pages = getattr(x, "_mmap", None)
     # A copy-on-write map would lose its changes, and a small one is not worth reading again.
-    if pages and x.mode != "c" and len(pages) > 8 * RESIDENT_NUMBERS and hasattr(pages, "madvise"):
-        pages.madvise(mmap.MADV_DONTNEED)
+    if hasattr(pages, "madvise") and x.mode != "c" and x.nbytes > 8 * RESIDENT_NUMBERS:
+        x._mmap.madvise(mmap.MADV_DONTNEED)

@@ -225,7 +225,10 @@ def _held_out_correlations(folds: Tensor, count: int, reversible: bool) -> np.nd
             torch.linalg.solve_triangular(root.T, each, upper=True)
             for root, each in zip(trained.roots, (vectors, model.T @ vectors))
         )
-        f, g = (torch.cat([-mean[None] @ h, h]) for mean, h in [(trained.mean_x, f), (trained.mean_y, g)])
+        f, g = (
+            torch.cat([-mean[None] @ h, h])
+            for mean, h in [(trained.mean_x, f), (trained.mean_y, g)]
+        )
         pooled += torch.stack([(a * (s @ b)).sum(0) for a, s, b in zip((f, f, g), fold, (f, g, g))])
     return (pooled[1] / (pooled[0] * pooled[2]).clamp_min(1e-300).sqrt()).clamp(-1, 1).numpy()
 

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
+from scipy.stats import gmean
 from torch import Tensor
 
 from koopdict.dictionaries import Coordinates, Dictionary, Gaussians, Partition, Projected
@@ -24,7 +25,8 @@ _SMALL_SIZE = 12  # for data that cannot afford the first
 _PAIRS_PER_FUNCTION = 20
 _START_SAMPLES = 2500
 _LEAST_GAIN = 0.005  # in `information`, for each process: half a percent of its timescale
-_CLEARLY_BETTER = 0.35  # in `forecast_skill`: the squared error falls by 30%
+CLEARLY_BETTER = 0.7  # a ratio of squared forecast errors that sampling error does not reach
+_LINEAR = 1e-6  # a share of the variance that linear forecasts may miss, and count as exact
 # A cycle whose linear forecast misses under this share has its harmonics among the inputs.
 # Gaussians would gain at one lag, and lose more over many.
 _CLOSED = 1e-4
@@ -36,14 +38,14 @@ def judged(rank: int) -> int:
     return rank + 2
 
 
-def forecast_skill(blocks: Tensor, coordinates: int) -> float:
-    """Give the mean of −ln(held-out squared error) in forecasts of the last `coordinates`."""
-    missed, last = 0, slice(-coordinates, None)
-    for trained, test in _folds(blocks, False, ridge=1e-6):
+def forecast_errors(blocks: Tensor, coordinates: int) -> np.ndarray:
+    """Give the held-out squared errors in forecasts of the last `coordinates`."""
+    missed, last = torch.zeros(()), slice(-coordinates, None)
+    for trained, test in _folds(blocks, False, ridge=EXACT):
         slopes = torch.cholesky_solve(trained.xy[:, last], trained.roots[0])
         errors = (slopes * (test.xx @ slopes - 2 * test.xy[:, last])).sum(0)
         missed = missed + (errors + test.yy.diagonal()[last]) / FOLDS
-    return -float(torch.as_tensor(missed).clamp_min(EXACT).log().mean())
+    return missed.clamp_min(EXACT).numpy()
 
 
 def _folds(
@@ -51,7 +53,10 @@ def _folds(
 ) -> list[tuple[Covariances, Covariances]]:
     total, held = blocks.sum(0), [blocks[fold::FOLDS].sum(0) for fold in range(FOLDS)]
     return [
-        (Covariances.of(total - each, ridge, reversible), Covariances.of(each, ridge / FOLDS, reversible))
+        (
+            Covariances.of(total - each, ridge, reversible),
+            Covariances.of(each, ridge / FOLDS, reversible),
+        )
         for each in held
     ]
 
@@ -81,22 +86,25 @@ def choose_size(
     def score(seen: int, size: int) -> float:
         return held_out_information(_folds(candidate(seen, size)[1], reversible), judged(rank))
 
-    affordable = [n for n in (_SMALL_SIZE, *_SIZES) if (n + rank) * _PAIRS_PER_FUNCTION <= len(pairs)]
+    affordable = [
+        n for n in (_SMALL_SIZE, *_SIZES) if (n + rank) * _PAIRS_PER_FUNCTION <= len(pairs)
+    ]
     sizes = [given.n] if given.n else affordable[1:] or affordable
     most = min(len(names), DIRECTIONS[-1])
     counts = [directions] if directions else [*(k for k in DIRECTIONS if k < most), most]
     if not given.n:
         linear = _started(Coordinates(), names[:rank], sample[:, :rank], seed)
         blocks = block_moments(linear.evaluator(), pairs.leading(rank))
-        if not sizes or (skill := forecast_skill(blocks, rank)) >= -np.log(2 * EXACT):
+        if not sizes or (errors := forecast_errors(blocks, rank)).max() < _LINEAR:
             return linear
     if coordinates and _oscillates(Covariances.of(blocks.sum(0))):
         # Every function of a cycle persists, so that score would grow without end.
-        if skill > -np.log(_CLOSED):
+        if gmean(errors) < _CLOSED:
             return linear
         seen = directions or min(rank, _CYCLE_DIRECTIONS)
         features, blocks = candidate(seen, sizes[0])
-        return features if forecast_skill(blocks, rank) > skill + _CLEARLY_BETTER else linear
+        better = gmean(forecast_errors(blocks, rank) / errors) < CLEARLY_BETTER
+        return features if better else linear
     gain = _LEAST_GAIN * judged(rank)
     first = max(bisect(counts, min(rank, _FIRST_DIRECTIONS)) - 1, 0)
     seen = _climb(lambda k: score(k, sizes[0]), counts[first:], gain)

@@ -157,7 +157,9 @@ class Spectrum:
     @torch.no_grad()
     def evaluate(self, x: np.ndarray, mixtures: np.ndarray | None = None) -> np.ndarray:
         """Give the (samples, N) features at states, or (samples, k) of their (N, k) mixtures."""
-        weights = None if mixtures is None else torch.tensor(np.ascontiguousarray(mixtures).view(float))
+        weights = (
+            None if mixtures is None else torch.tensor(np.ascontiguousarray(mixtures).view(float))
+        )
         evaluator = self.features.evaluator()
         count = max(256, _VALUES_AT_ONCE // evaluator.size)
         values = np.empty((len(x), evaluator.size if weights is None else weights.shape[1]))

@@ -54,7 +54,9 @@ def start(settings: Any, record: Series, rng: np.random.Generator) -> Start:
     dictionary = as_dictionary(copy.deepcopy(given))
     variables = dictionary.spell(record.names)
     if isinstance(dictionary, Gaussians) and dictionary.periodic is not None:
-        record = replace(record, periodic=Gaussians(1, periodic=dictionary.periodic).build(variables).angles)
+        record = replace(
+            record, periodic=Gaussians(1, periodic=dictionary.periodic).build(variables).angles
+        )
     automatic = settings.delays == "auto"
     delays = count_delays(record, settings.lag) if automatic else int(settings.delays)
     notes = [f"Delays, as forecasts ask for them: {delays}."] * automatic
@@ -127,7 +129,9 @@ def _placed(
     dictionary.build(dictionary.spell(series.names), series.angles)
     size, dimensions = len(dictionary.names()), training.variables
     check_size(size, "The number of functions in the dictionary")
-    _check_count(count, max(2 * size, dimensions + 2, 4), f"{size} functions in {dimensions} dimensions")
+    _check_count(
+        count, max(2 * size, dimensions + 2, 4), f"{size} functions in {dimensions} dimensions"
+    )
     sample = training.sample(START_SAMPLES)
     dictionary.start(sample, rng)
     dictionary.check_finite(sample)
@@ -147,7 +151,9 @@ def _check_count(pairs: int, needed: int, purpose: str) -> None:
 def _projection_notes(dictionary: Dictionary, reduction: Reduction, inputs: int) -> list[str]:
     if isinstance(dictionary, Projected):
         seen = f"{len(dictionary.dictionary.names())} functions of {dictionary.directions} learned"
-        seen += " directions" + f", and {dictionary.coordinates} slow coordinates" * bool(dictionary.coordinates)
+        seen += " directions" + f", and {dictionary.coordinates} slow coordinates" * bool(
+            dictionary.coordinates
+        )
     else:
         seen = f"{len(dictionary.variables)} slow coordinates, so the model is linear"
     notes = [f"The {inputs} inputs were projected: the dictionary holds {seen}."]

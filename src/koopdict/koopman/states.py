@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from koopdict.data.records import Series
 from koopdict.errors import InputError
-from koopdict.koopman.evidence import NOISE, Subsample
+from koopdict.koopman.evidence import NOISE, SEPARATION, Subsample
 from koopdict.koopman.lags import HIDDEN_CYCLE
 from koopdict.koopman.pairs import Pairs
 from koopdict.koopman.spectrum import Spectrum
@@ -16,7 +16,6 @@ from koopdict.numerics.clusters import k_means
 
 _CRISP = 0.72  # the mean degree to which samples belong to their own state
 _SHARP = 0.9  # memberships this crisp leave an optimisation nothing that moves a boundary
-_SEPARATION = 2.5  # between the timescales on either side of a spectral gap
 
 
 def find_states(
@@ -53,7 +52,7 @@ def _count_before_gap(spectrum: Spectrum, described: list[dict[str, Any]], biase
         spurious = {NOISE, HIDDEN_CYCLE, "rests on a few samples"} & set(each["doubts"])
         if spectrum.oscillating[j] or not 0.5 < values[j].real < 1.002 or spurious:
             break
-        if j and rates[j + 1] > _SEPARATION * rates[j]:
+        if j and rates[j + 1] > SEPARATION * rates[j]:
             gaps[j + 1] = rates[j + 1] / rates[j] if biased else abs(values[j]) - abs(values[j + 1])
     return max(gaps, key=gaps.__getitem__)
 
@@ -146,12 +145,15 @@ def describe_states(
     x, count = subsample.states[0], spectrum.memberships.shape[1]
     labels = (subsample.features @ spectrum.memberships).argmax(1)
     if weights is None:
-        populations = np.bincount(labels, spectrum.equilibrium_weights(subsample.features), count).clip(0)
+        populations = np.bincount(
+            labels, spectrum.equilibrium_weights(subsample.features), count
+        ).clip(0)
     else:  # a few frames may carry most of the weight, so no subsample will do
-        populations = sum(
-            np.bincount(memberships(spectrum, points[0]).argmax(1), weights[numbers], count)
-            for numbers, points in pairs.stream(np.arange(len(pairs)))
-        )
+        populations = np.zeros(count)
+        for numbers, (states, _) in pairs.stream(np.arange(len(pairs))):
+            populations += np.bincount(
+                memberships(spectrum, states).argmax(1), weights[numbers], count
+            )
     described, spread = [], x.std(0).clip(1e-300)
     for state, population in enumerate(populations / populations.sum()):
         inside, centre = np.flatnonzero(labels == state), np.full(len(names), np.nan)
@@ -182,7 +184,10 @@ def passage_times(spectrum: Spectrum, subsample: Subsample, lag_time: float) -> 
     features, mixtures = subsample.features, spectrum.memberships
     count = mixtures.shape[1]
     both = features @ np.hstack([mixtures, spectrum.matrix @ mixtures])
-    inside = np.eye(count)[both[:, :count].argmax(1)] * spectrum.equilibrium_weights(features).clip(0)[:, None]
+    inside = (
+        np.eye(count)[both[:, :count].argmax(1)]
+        * spectrum.equilibrium_weights(features).clip(0)[:, None]
+    )
     now, later = np.hsplit(inside.T @ both / inside.sum(0).clip(1e-300)[:, None], 2)
     escape, times = np.eye(count) - later @ np.linalg.pinv(now), np.zeros((count, count))
     for target, others in enumerate(~np.eye(count, dtype=bool)):

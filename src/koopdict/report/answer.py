@@ -48,9 +48,20 @@ def spectrum_tables(summary: dict[str, Any], most: int) -> list[Table]:
         residual = f"{pair['residual']:.2f} ({pair['residual_from_model']:.2f})"
         timescale, doubts = number(pair["timescale"]), ", ".join(pair["doubts"])
         rows.append([str(index), value, timescale, interval, residual, doubts])
-    header = ["", "eigenvalue", with_unit("timescale", unit), "95% interval", "residual (model)", "doubts"]
+    header = [
+        "",
+        "eigenvalue",
+        with_unit("timescale", unit),
+        "95% interval",
+        "residual (model)",
+        "doubts",
+    ]
     title = f"Spectrum at a lag time of {summary['lag'] * summary['dt']:g} {unit or ''}".strip()
-    tables = [Table(title, header, rows), *_oscillation_tables(summary, most), *_state_tables(summary)]
+    tables = [
+        Table(title, header, rows),
+        *_oscillation_tables(summary, most),
+        *_state_tables(summary),
+    ]
     rows = [
         [str(j + 1), ", ".join(f"{name} {size:.2f}" for name, size in pair["inputs"].items())]
         for j, pair in enumerate(summary["eigenpairs"][:4])
@@ -85,7 +96,12 @@ def _oscillation_tables(summary: dict[str, Any], most: int) -> list[Table]:
 def _state_tables(summary: dict[str, Any]) -> list[Table]:
     states, names = summary["states"], [state["name"] for state in summary["states"]]
     rows = [
-        [s["name"], percent(s["population"]), number(s["free_energy"], 3, "∞"), percent(s["share_of_samples"])]
+        [
+            s["name"],
+            percent(s["population"]),
+            number(s["free_energy"], 3, "∞"),
+            percent(s["share_of_samples"]),
+        ]
         for s in states
     ]
     times = [
@@ -93,8 +109,14 @@ def _state_tables(summary: dict[str, Any]) -> list[Table]:
         for name, row in zip(names, summary["passage_times"])
     ]
     tables = [
-        Table("Metastable states", ["", "population", "free energy (kT)", "share of samples"], rows),
-        Table(with_unit("Mean first passage times", summary["time_unit"]), ["from \\ to", *names], times),
+        Table(
+            "Metastable states", ["", "population", "free energy (kT)", "share of samples"], rows
+        ),
+        Table(
+            with_unit("Mean first passage times", summary["time_unit"]),
+            ["from \\ to", *names],
+            times,
+        ),
     ]
     return tables if states else []
 

@@ -16,7 +16,8 @@ _MOST_CURVES = 40
 def draw_dictionary(axis: Any, dictionary: Dictionary, sample: Tensor) -> None:
     """Draw Gaussians as ellipses in the first two variables, and all else as curves along one."""
     if isinstance(dictionary, Projected):
-        dictionary, sample = dictionary.dictionary, sample @ dictionary.matrix.cpu()
+        draw_dictionary(axis, dictionary.dictionary, sample @ dictionary.matrix.cpu())
+        return
     names, x = dictionary.variables, sample.numpy()
     if isinstance(dictionary, Gaussians) and len(names) > 1:
         centres = np.array(dictionary.describe()["centres"])[:, :2]

@@ -28,7 +28,7 @@ def free_energy(
     own = own if weights is None else weights[subsample.numbers]
     low, high = np.quantile(points, [0.0005, 0.9995], axis=0)
     box = np.column_stack([low, high]) + np.outer(high - low + 1e-9, [-0.08, 0.08])
-    density, edges = np.histogramdd(points, _BINS, box, weights=own)
+    density, edges = np.histogramdd(points, _BINS, box.tolist(), weights=own)
     seen = gaussian_filter(np.histogramdd(points, edges)[0], 1) > 0.15  # of one sample
     density = gaussian_filter(density, 1).clip(1e-300)
     energy = np.ma.masked_where(~seen, np.log(density.max() / density).clip(max=_DEEPEST))
@@ -45,7 +45,9 @@ def free_energy(
         if inside.any():
             place = [*np.median(points[inside], axis=0), 0][:2]
             name = f"{state['name']}: {answer.percent(state['population'])}"
-            axis.plot(*place, "o", color=f"C{number}", markeredgecolor="w", markersize=8, label=name)
+            axis.plot(
+                *place, "o", color=f"C{number}", markeredgecolor="w", markersize=8, label=name
+            )
     if summary["states"]:
         figure.legend(loc="outside lower center", ncols=3)
     return figure

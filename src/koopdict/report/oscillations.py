@@ -17,7 +17,9 @@ def modes(run: Run) -> Figure:
     found, names = answer.oscillations(summary), summary["variables"]
     shown = sorted(found, key=lambda j: -found[j]["variance_share"])[:_MODES]
     figure, (stems, *axes) = panels(1 + len(shown), "Oscillations and their modes", across=2)
-    frequencies, shares = ([e[key] for e in found.values()] for key in ("frequency", "variance_share"))
+    frequencies, shares = (
+        [e[key] for e in found.values()] for key in ("frequency", "variance_share")
+    )
     stems.stem(frequencies, shares, basefmt=" ")
     unit = summary["time_unit"]
     label = answer.with_unit("angular frequency", unit and f"rad/{unit}")

@@ -1,4 +1,5 @@
 """Systems with known `answers`.
 
-For spectra: `diffusions`, `mixtures`, `hairpin`, `chignolin`. For equations: `odes`, `heat`, `nist`.
+For spectra: `diffusions`, `mixtures`, `hairpin`, `chignolin`.
+For equations: `odes`, `heat`, `nist`.
 """

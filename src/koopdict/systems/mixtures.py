@@ -68,7 +68,7 @@ def peptide(runs: int = 25, frames: int = 5000, seed: int = 0) -> tuple[Series, 
 def chain_contacts(
     residues: int, frames: int, timescale: float = 100.0, seed: int = 0
 ) -> Iterator[np.ndarray]:
-    """Yield each frame's distances between residues at least 3 apart, as a hinge opens and shuts."""
+    """Yield each frame's distances of residues 3 or more apart, as a hinge opens and shuts."""
     rng = np.random.default_rng(seed)
     shut = 0.22 * rng.normal(size=(residues, 3)).cumsum(0)
     opening = np.maximum(np.linspace(-1, 1, residues), 0)[:, None] * rng.normal(size=3)

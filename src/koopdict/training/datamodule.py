@@ -10,6 +10,7 @@ import lightning
 import numpy as np
 
 from koopdict.numerics.shards import Shard
+from koopdict.training.progress import Progress
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,15 @@ class RecordDataModule(lightning.LightningDataModule):
                 None if rows is None else rows.placed(shard, self.trainer.strategy.root_device)
                 for rows in problem.rows.split(problem.held_out_share)
             )
+            if learner.warms_up:
+                self._subsample = self._thinned(problem.objective.warm_up_rows)
+
+    def _thinned(self, rows: int) -> Step:
+        rng = np.random.default_rng(self.seed)
+        training, held_out = (
+            each and each.batch(rows, rng) for each in (self.training, self.held_out)
+        )
+        return Step(training, training, held_out)
 
     def train_dataloader(self) -> RecordDataModule:
         return self
@@ -55,11 +65,13 @@ class RecordDataModule(lightning.LightningDataModule):
     def __iter__(self) -> Iterator[RecordDataModule]:
         yield self
 
-    def step(self, number: int) -> Step:
+    def step(self, progress: Progress) -> Step:
         """Give a step's data. Its number seeds the batch, so a resumed run draws the same."""
+        if progress.stage == "warm-up":
+            return self._subsample
         batch: Any = self.training
         if self.batch_size is not None and self.batch_size < len(batch):
-            batch = batch.batch(self.batch_size, np.random.default_rng([self.seed, number]))
+            batch = batch.batch(self.batch_size, np.random.default_rng([self.seed, progress.steps]))
         return Step(batch, self.training, self.held_out)
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:

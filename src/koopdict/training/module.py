@@ -23,6 +23,8 @@ _FIRST_ARGUMENTS = set(
     "batch_size criterion derivative dictionary dt inputs lag max_steps n_components n_states "  # noqa: SIM905
     "reversible search seed solver sparse stride targets validation_fraction variables".split()
 )
+_WARM_UP_RATIO = 5  # of all rows to a subsample, from which on a warm-up saves time
+_POLISH_PATIENCE = 0.25  # as a share: after a warm-up, w is near its best
 
 
 class Learner(lightning.LightningModule):
@@ -47,7 +49,12 @@ class Learner(lightning.LightningModule):
             problem.objective,
             self.template._solver,
         )
-        self.max_steps, self.progress = self.template._steps, Progress()
+        rows, learns = self.objective.warm_up_rows, self.objective.dictionary.learned()
+        self.warms_up = bool(
+            self.solver.exact and learns and rows and len(problem.rows) >= _WARM_UP_RATIO * rows
+        )
+        self.max_steps = self.template._steps
+        self.progress = Progress(stage="warm-up" if self.warms_up else "whole")
         self.batch_size = self.solver.batch_size(self.template.batch_size, self.objective.shape[1])
         self.iterate = nn.Parameter(torch.zeros(self.objective.shape, dtype=torch.float64))
         self.fingerprint = self._fingerprint(self._arguments())
@@ -81,7 +88,7 @@ class Learner(lightning.LightningModule):
 
     def training_step(self, data: RecordDataModule) -> None:
         if self._has_work:  # a checkpoint may be of a finished run
-            self._step(data.step(self.progress.steps))
+            self._step(data.step(self.progress))
         self.trainer.should_stop |= not self._has_work
 
     @property
@@ -119,6 +126,9 @@ class Learner(lightning.LightningModule):
             for_w[0].step(lambda: self._dictionary_closure(data.batch, linearise))
             objective.dictionary.constrain()
         progress.steps += 1
+        if progress.stage == "warm-up" and progress.status != "running":
+            progress.end_warm_up(objective.dictionary)
+            for_w[0].optimizer.state.clear()  # its memory is of another loss
 
     def _coefficient_closure(self, problem: Quadratic) -> Quadratic:
         if not self.solver.exact:
@@ -154,6 +164,7 @@ class Learner(lightning.LightningModule):
             score = objective.score(data.training, data.held_out)
             self.progress.record({"score/held_out": score})
             patience = objective.patience * self.held_out_patience
+            patience *= _POLISH_PATIENCE if self.progress.stage == "polish" else 1
             self.progress.offer(score, objective.dictionary, patience, objective.least_score_gain)
 
     def _publish(self, data: Step) -> None:
@@ -184,7 +195,7 @@ class Learner(lightning.LightningModule):
         progress, learned = self.progress, self.objective.dictionary.learned()
         if progress.status == "not finite":
             return
-        data = self.trainer.datamodule.step(progress.steps)  # type: ignore[attr-defined]
+        data = self.trainer.datamodule.step(progress)  # type: ignore[attr-defined]
         if not self.solver.exact:
             problem = self.objective.quadratic(data.training)
             progress.distance = problem.distance(self.iterate.detach()).item()

@@ -41,6 +41,7 @@ class Objective(nn.Module):
     dictionary: Dictionary
     # What counts as a gain in the held-out score, and the share of the usual wait for one.
     least_score_gain, patience = 1e-4, 1.0
+    warm_up_rows: int | None = None  # so many tell most of w, which varpro then learns first
 
     def __init__(self, solver: Solver) -> None:
         super().__init__()

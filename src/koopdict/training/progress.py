@@ -25,6 +25,7 @@ class Progress:
     lowest_distance: float = math.inf
     last_gain: int = 0
     halvings: int = 0
+    stage: str = "whole"  # or warm-up, on a subsample, which polish follows
 
     def record(self, values: dict[str, float]) -> None:
         """Note this step's values."""
@@ -46,6 +47,13 @@ class Progress:
         if 1e-8 < distance < 0.999 * self.lowest_distance:
             self.lowest_distance, self.last_gain = distance, self.steps
         return self.steps - self.last_gain >= patience
+
+    def end_warm_up(self, dictionary: nn.Module) -> None:
+        """Go on from the best w, and forget the scores, which were of a subsample."""
+        if self.best_state is not None:
+            dictionary.load_state_dict(self.best_state)
+        self.stage, self.status, self.best_step = "polish", "running", self.steps
+        self.best_score, self.lowest_loss, self.last_gain = -math.inf, math.inf, self.steps
 
     def slow_down(self, exact: bool) -> None:
         """Count a plateau, and call it convergence if shorter steps cannot help."""

@@ -1,0 +1,115 @@
+"""Koopman models of many inputs, beside deeptime's TICA, k-means and Markov state model."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from deeptime.decomposition import VAMP
+
+from benchmarks import peers
+from benchmarks.measure import DATA, NO_DATA, Row, race, ratio_row
+from koopdict import EDMD
+from koopdict.data.molecules import read_molecule
+from koopdict.data.records import Series
+from koopdict.data.tables import read_table
+from koopdict.systems import mixtures
+
+
+def rows() -> Iterator[Row]:
+    clean = mixtures.wells(runs=30)
+    for extra in 10, 50, 200:
+        runs, names = mixtures.rotated(clean, extra), [f"x{i}" for i in range(extra + 2)]
+        series = Series(trajectories=runs, names=names)
+        yield from compare(f"triple well in {extra} fast inputs", series, 20, 5, 0.05)
+    yield from compare("rare events in 8 angles", mixtures.peptide(runs=40)[0], 25, 25, 0.15)
+    if not DATA.is_dir():
+        yield NO_DATA
+        return
+    folder = DATA / "alanine_dipeptide"
+    series = read_molecule(folder / "*.dcd", folder / "ala2.pdb", "distances", selection="mass > 2")
+    series.trajectories = [np.array(each, dtype=float) for each in series.trajectories]
+    yield from compare(f"alanine's {len(series.names)} distances", series, 2, 10, 0.05)
+    yield passage_times(series, 10)
+    yield biased_run()
+
+
+def compare(case: str, series: Series, count: int, lag: int, tolerance: float) -> Iterator[Row]:
+    """Fit to the first `count` trajectories, and score on the rest."""
+    training, model = replace(series, trajectories=series.trajectories[:count]), EDMD(lag=lag)
+    plain = [np.c_[np.cos(x), np.sin(x)] if series.periodic else x for x in series.trajectories]
+    ours, theirs = race(
+        lambda: model.fit_record(training), lambda: peers.recipe(plain[:count], lag), rounds=3
+    )
+    chain, microstates = peers.recipe(plain[:count], lag)
+    found, expected = model.timescales_[0], chain.timescales(1)[0]
+    measured, close = f"{found:.1f} against {expected:.1f}", abs(found / expected - 1) < tolerance
+    yield f"{case}: the slowest timescale", f"within {tolerance:.0%}", measured, close
+
+    # Both are cut to the processes that outlast the lag. With its noise, a large model would lose.
+    rank = max(1, int((model.timescales_ > lag).sum()))
+    with torch.no_grad():
+        values = [model.dictionary_(torch.from_numpy(x)).numpy() for x in series.trajectories]
+    score = held_out_score(values, count, lag, rank)
+    rival = held_out_score([np.eye(100)[microstates(x)] for x in plain], count, lag, rank)
+    yield (
+        f"its held-out VAMP-E at rank {rank}",
+        "no lower",
+        f"{score:.4f} against {rival:.4f}",
+        score >= rival,
+    )
+    measured = f"{ours / theirs:.1f}× ({ours:.2f} s against {theirs:.2f} s)"
+    yield "its time", "at most 4×", measured, ours <= 4 * theirs
+
+    sides = (
+        tuple(np.vstack([x[cut] for x in part]) for cut in (slice(-lag), slice(lag, None)))
+        for part in (plain[:count], plain[count:])
+    )
+    curve = peers.vampnet_curve(*sides, 6 * ours, rank=rank)
+    reached = curve[curve[:, 1] >= score, 0]
+    case = "its time, beside a VAMPNet's to that score"
+    if len(reached):
+        yield ratio_row(case, 5, ours, reached[0])
+    else:
+        yield case, "5× as fast", f"over 6×: it reached {curve[:, 1].max():.4f}", True
+
+
+def held_out_score(values: list[np.ndarray], count: int, lag: int, rank: int) -> float:
+    """Give deeptime's VAMP-E on the trajectories after the first `count`."""
+    trained, test = (
+        VAMP(lagtime=lag, dim=rank, epsilon=1e-7).fit(part).fetch_model()
+        for part in (values[:count], values[count:])
+    )
+    return trained.score("E", test_model=test)
+
+
+def passage_times(series: Series, lag: int) -> Row:
+    ours = EDMD(lag=lag, n_states=2).fit_record(series)
+    chain, microstates = peers.recipe(series.trajectories, lag)
+    sets, x = chain.pcca(2).sets, series.trajectories[0]
+    in_first = np.isin(microstates(x), chain.count_model.state_symbols[sets[0]])
+    if np.mean(in_first == (ours.memberships(x).argmax(1) == 0)) < 0.5:
+        sets = sets[::-1]
+    found = np.array(ours.summary()["passage_times"])[[0, 1], [1, 0]]
+    expected = np.array([chain.mfpt(*sets), chain.mfpt(*sets[::-1])])
+    measured = "{:.0f} and {:.0f} against {:.0f} and {:.0f}".format(*found, *expected)
+    return (
+        "alanine's passage times, in ps",
+        "within 15%",
+        measured,
+        np.abs(found / expected - 1).max() < 0.15,
+    )
+
+
+def biased_run() -> Row:
+    record = read_table(
+        DATA / "biased_run" / "COLVAR", columns=["p.x", "p.y"], bias="opes.bias", kT=1
+    )
+    main = max(EDMD().fit_record(record).summary()["states"], key=lambda state: state["population"])
+    measured = f"{main['population']:.1%}, with {main['share_of_samples']:.0%} of the frames"
+    return (
+        "an OPES run: the main basin's population",
+        "above 99%",
+        measured,
+        main["population"] > 0.99,
+    )
