@@ -85,7 +85,7 @@ def test_training_turns_the_projection_to_what_tica_cannot_see():
         lfilter([0, 0.25], [1, -0.2], signed) + lfilter([1], [1, -0.2], rng.normal(size=4000)),
         signed,
     ]
-    start, trained = (EDMD(Monomials(2), projection=1, max_steps=n).fit(x) for n in (0, 30))
+    start, trained = (EDMD(projection=1, max_steps=n).fit(x) for n in (0, 30))
     assert abs(start.eigenvalues_[1]) < 0.5
     assert trained.eigenvalues_[1] == pytest.approx(0.96, abs=0.02)
 

@@ -14,7 +14,7 @@ from koopdict.dictionaries import Coordinates, Dictionary, Gaussians, Partition,
 from koopdict.koopman.features import Features
 from koopdict.koopman.moments import block_moments
 from koopdict.koopman.pairs import FOLDS, Pairs
-from koopdict.koopman.scores import EXACT, Covariances, held_out_information
+from koopdict.koopman.scores import EXACT, Covariances, held_out_information, information
 from koopdict.koopman.spectrum import oscillating
 
 DIRECTIONS = (1, 2, 3, 4, 6, 8, 12)
@@ -62,13 +62,20 @@ def _folds(
 
 
 def choose_size(
-    given: Gaussians, pairs: Pairs, rank: int, directions: int | None, reversible: bool, seed: int
+    given: Gaussians,
+    pairs: Pairs,
+    total: int,
+    rank: int,
+    directions: int | None,
+    reversible: bool,
+    seed: int,
 ) -> Features:
     """Start the smallest dictionary that cross-validates about as well as any.
 
     Args:
         given: its `n` is kept, if it has one. If not, `rank` coordinates join the Gaussians.
         pairs: white coordinates, the slowest first, in interleaved blocks.
+        total: how many pairs those were drawn from.
         rank: how many of them predict anything.
         directions: how many the Gaussians see, if that is settled.
     """
@@ -84,7 +91,12 @@ def choose_size(
 
     @cache
     def score(seen: int, size: int) -> float:
-        return held_out_information(_folds(candidate(seen, size)[1], reversible), judged(rank))
+        # A fit to m pairs overstates the score by p / m, and loses as much on new ones (Akaike,
+        # 1974). The model will be solved on all the pairs, where that loss is smaller.
+        blocks = candidate(seen, size)[1]
+        held_out = held_out_information(_folds(blocks, reversible), judged(rank))
+        fitted = float(information(Covariances.of(blocks.sum(0), RIDGE, reversible), judged(rank)))
+        return held_out + (fitted - held_out) / 2 * (1 - len(pairs) / total)
 
     affordable = [
         n for n in (_SMALL_SIZE, *_SIZES) if (n + rank) * _PAIRS_PER_FUNCTION <= len(pairs)

@@ -114,7 +114,9 @@ def _projected(
     if _is_free(dictionary):
         _check_count(count, 2 * (dictionary.n or 0), f"{dictionary.n} functions")
         rank, seed = max(reduction.rank, directions or 1), int(rng.integers(2**31))
-        features = choose_size(dictionary, training, rank, directions, settings.reversible, seed)
+        features = choose_size(
+            dictionary, training, count, rank, directions, settings.reversible, seed
+        )
     else:
         whole = Projected(dictionary, directions) if directions else dictionary
         features = _placed(whole, reduction.series, training, count, rng)
