@@ -20,14 +20,17 @@ CHAOTIC = {
     "Lorenz": (10, {"x": -10, "y": 10}, {"x": 28, "y": -1, "x*z": -1}, {"z": -8 / 3, "x*y": 1}),
     "Rössler": (70, {"y": -1, "z": -1}, {"x": 1, "y": 0.2}, {"1": 0.2, "z": -5.7, "x*z": 1}),
     "Chen": (7, {"x": -35, "y": 35}, {"x": -7, "y": 28, "x*z": -1}, {"z": -3, "x*y": 1}),
-    "Halvorsen": (18, {"x": -1.4, "y": -4, "z": -4, "y^2": -1}, {"x": -4, "y": -1.4, "z": -4, "z^2": -1}, {"x": -4, "y": -4, "z": -1.4, "x^2": -1}),
+    "Halvorsen": (18, {"x": -1.4, "y": -4, "z": -4, "y^2": -1},
+                  {"x": -4, "y": -1.4, "z": -4, "z^2": -1},
+                  {"x": -4, "y": -4, "z": -1.4, "x^2": -1}),
     "Rucklidge": (50, {"x": -2, "y": 6.7, "y*z": -1}, {"x": 1}, {"z": -1, "y^2": 1}),
     "Shimizu–Morioka": (100, {"y": 1}, {"x": 1, "y": -0.75, "x*z": -1}, {"z": -0.45, "x^2": 1}),
     "Burke–Shaw": (12, {"x": -10, "y": -10}, {"y": -1, "x*z": -10}, {"1": 4.272, "x*y": 10}),
     "Sprott B": (80, {"y*z": 1}, {"x": 1, "y": -1}, {"1": 1, "x*y": -1}),
     "Sprott F": (70, {"y": 1, "z": 1}, {"x": -1, "y": 0.5}, {"z": -1, "x^2": 1}),
     "Arneodo": (40, {"y": 1}, {"z": 1}, {"x": 5.5, "y": -3.5, "z": -1, "x^3": -1}),
-    "Dadras": (30, {"x": -3, "y": 1, "y*z": 2.7}, {"y": 1.7, "z": 1, "x*z": -1}, {"z": -9, "x*y": 2}),
+    "Dadras": (30, {"x": -3, "y": 1, "y*z": 2.7}, {"y": 1.7, "z": 1, "x*z": -1},
+               {"z": -9, "x*y": 2}),
     "Moore–Spiegel": (20, {"y": 1}, {"z": 1}, {"x": -6, "y": 14, "z": -1, "x^2*y": -20}),
 }  # fmt: skip
 
@@ -78,8 +81,8 @@ def on_odebench() -> Iterator[Row]:
         silent = [sum(not (each.error < 0.2 or each.warned) for each in own) for own in trials]
         right = [each for own in trials for each in own if each.error < 0.05]
         measured = (
-            f"{listed(close)} of 32; {np.mean([each.warned for each in right]):.0%} of those with a "
-            f"warning; median {np.median([each.seconds for own in trials for each in own]):.1f} s"
+            f"{listed(close)} of 32; {np.mean([each.warned for each in right]):.0%} of those "
+            f"with a warning; median {np.median([each.seconds for own in trials for each in own]):.1f} s"
         )
         case = f"ODEBench with its listed terms at {noise:.0%} noise, 3 seeds: field error under 5%"
         yield case, str(target), measured, np.mean(close) >= target
@@ -230,5 +233,6 @@ def on_speed() -> Iterator[Row]:
     SINDy().fit_record(long)
     growth = (time.perf_counter() - started) / default
     peaks = [peak_memory("-c", _LONG_FIT, str(n)) / 1e9 for n in (10_000, 50_000, 100_000)]
-    measured = f"{growth:.1f}× the time; {peaks[0]:.2f}, {peaks[1]:.2f} and {peaks[2]:.2f} GB at 10, 50 and 100 thousand"
+    sizes = ", ".join(f"{peak:.2f}" for peak in peaks)
+    measured = f"{growth:.1f}× the time; {sizes} GB at 10, 50 and 100 thousand"
     yield "the same with 100,000 samples", "linear growth", measured, growth < 13

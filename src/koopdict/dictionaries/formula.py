@@ -146,8 +146,8 @@ def _convert(node: ast.expr, names: dict[str, str], depth: int) -> Node:
             function = _ALIASES.get(names[key], names[key])
             if function not in FUNCTIONS:
                 raise InputError(
-                    f"{function} is not a function. Choose from {', '.join([*FUNCTIONS, *BINARY_FUNCTIONS])}, "
-                    f"or write {function}*(...) for a product"
+                    f"{function} is not a function. Choose from {', '.join(FUNCTIONS)}, min, max, "
+                    f"delay, or write {function}*(...) for a product"
                 )
             return build(function, argument)
     raise SyntaxError

@@ -31,7 +31,7 @@ class Terms(Dictionary):
     """
 
     units: Tensor  # the size of a telling change, which makes step sizes free of units
-    free: Tensor  # False where no slope exists: a mere factor, a delay, or a power of negative numbers
+    free: Tensor  # False with no slope: a mere factor, a delay, or a power of negative numbers
     limits: Tensor
 
     def __init__(

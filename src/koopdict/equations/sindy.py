@@ -138,7 +138,8 @@ class SINDy(Discovery):
         hidden, samples = _listed(self.hidden) or [], sum(map(len, series.trajectories))
         if hidden and self.dictionary is None:
             raise InputError(
-                'Hidden states need terms for each equation, as in Terms({"y": ["h", "y"], "h": ["u", "h"]}).'
+                "Hidden states need terms for each equation, as in "
+                'Terms({"y": ["h", "y"], "h": ["u", "h"]}).'
             )
 
         def unmeasured(columns: list[str]) -> list[str]:
@@ -180,7 +181,7 @@ class SINDy(Discovery):
         )
         if not (set(orders) <= set(states) and all(each in (1, 2) for each in orders.values())):
             raise InputError(
-                f'order must be 1 or 2, or such by state, as in {{"{states[0]}": 2}}; it is {order!r}.'
+                f'order must be 1, 2, or by state as in {{"{states[0]}": 2}}, not {order!r}.'
             )
         return [name for name in states if orders.get(name) == 2]
 
@@ -189,7 +190,8 @@ class SINDy(Discovery):
         for key, (signal, lag) in delays.items():
             if signal.value not in model.inputs or lag.value in model.dictionary.variables:
                 raise InputError(
-                    f"In {key}, {signal.value} must be one of the inputs, and {lag.value} a number or a parameter."
+                    f"In {key}, {signal.value} must be one of the inputs, "
+                    f"and {lag.value} a number or a parameter."
                 )
         asked = model.second_order or model.hidden or delays or self.refine
         if asked and series.targets is not None:
@@ -311,7 +313,7 @@ class SINDy(Discovery):
     def simulate(self, x0: Any, t: Any, inputs: Callable[[float], Any] | Any = None) -> np.ndarray:
         """Integrate from the (all states,) start x0 at t[0]: (times, all states).
 
-        `inputs` is a function of time, or a (times, inputs) array that is interpolated as in the fit.
+        `inputs` is a function of time, or a (times, inputs) array, interpolated as in the fit.
         """
         model, times = self._ode(), as_axis(t, "t", repeats=True)
         if inputs is not None and not callable(inputs):

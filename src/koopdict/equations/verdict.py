@@ -72,8 +72,8 @@ def rival_warnings(model: Equations, rivals: list[list[str]], others: list[Equat
     for lines, other in zip(rivals[:_SHOWN_RIVALS], others):
         differs = ((other.coefficients != 0) != (model.coefficients != 0)).any(0)
         shown.append(" and ".join(line for line, own in zip(lines, differs) if own))
-    text = f"Other terms fit about as well: {'; or '.join(shown)}. Runs from other starts would tell them apart."
-    return [text] if shown else []
+    cure = "Runs from other starts would tell them apart."
+    return [f"Other terms fit about as well: {'; or '.join(shown)}. {cure}"] if shown else []
 
 
 def of_targets(model: Equations, rows: Regression) -> Verdict:

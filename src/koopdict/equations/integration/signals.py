@@ -45,7 +45,7 @@ class Timeline(NamedTuple):
 
 
 def interpolate(times: np.ndarray, values: np.ndarray, kind: str) -> PPoly:
-    """Join (samples,) values, skipping NaN. A repeated time is a step; beyond the ends, it is held."""
+    """Join (samples,) values, skipping NaN. A repeated time is a step, and the ends are held."""
     times, values = times[np.isfinite(values)], values[np.isfinite(values)]
     if not len(values):
         raise InputError("An input has no value in one of the runs. Give it at least one.")
@@ -73,7 +73,7 @@ def likely_kind(values: np.ndarray) -> str:
 
 
 def approximate(function: Callable[[float], Any], times: np.ndarray, count: int) -> list[PPoly]:
-    """Follow a function of time, which gives `count` values, by quintics on ever halved intervals."""
+    """Follow a function of time with `count` values by quintics, on ever halved intervals."""
     inner = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2  # Chebyshev's nodes
     places = np.r_[inner, 1e-9, 1 - 1e-9]  # the last two check the fit
     to_powers = np.linalg.inv(np.vander(inner))

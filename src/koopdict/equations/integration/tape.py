@@ -101,7 +101,7 @@ def run(instructions: np.ndarray, count: int, registers: np.ndarray) -> None:
 
 
 class Tape(NamedTuple):
-    """The registers begin with the states, the signals, the time, the parameters and coefficients."""
+    """The registers begin with the states, signals, time, parameters and coefficients."""
 
     instructions: np.ndarray  # (instructions, 4)
     for_rates: int  # so many of them give the rates; the others, the slopes
@@ -224,7 +224,7 @@ class _Writer:
         return self.emit(node.operation, *(self.formula(each, known) for each in node.operands))
 
     def gradient(self, result: int, sources: Mapping[int, int]) -> dict[int, int]:
-        """Give the register of the slope of `result` in each of the `sources` that it depends on."""
+        """Give the register of the slope of `result` in each source that it depends on."""
         self._gradients |= {source: {source: self.number(1)} for source in sources}
         for register in sorted(self.needed([result]) - set(self._gradients)):
             operation, a, b = self.steps[register]

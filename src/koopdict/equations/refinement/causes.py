@@ -15,7 +15,7 @@ _TELLING = 0.3  # the share of the squared misfit that a single number must acco
 
 
 def standard_errors(fit: Fit) -> tuple[np.ndarray, np.ndarray, int]:
-    """Give (terms, equations) and (parameters,) errors, and how many directions the data leave open.
+    """Give (terms, equations) and (parameters,) errors, and the count of undetermined directions.
 
     The covariance is τ (JᵀJ)⁻¹, for the scaled innovations' slopes J and correlation time τ.
     """
@@ -51,7 +51,7 @@ def standard_errors(fit: Fit) -> tuple[np.ndarray, np.ndarray, int]:
 def _decompose(
     likelihood: Likelihood, estimate: Estimate
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give the norms of the unknowns' slopes, and the singular values and directions of the rest."""
+    """Give the slopes' norms, and the singular values and directions of the normalised slopes."""
     slopes = likelihood.linearise(likelihood.evaluate(estimate, estimate.support)).triangle[:, :-1]
     norms = np.linalg.norm(slopes, axis=0).clip(1e-300)
     return norms, *np.linalg.svd(slopes / norms, full_matrices=False)[1:]
@@ -72,17 +72,20 @@ def likely_cause(fit: Fit) -> str | None:
         left, solution = _least_squares(own.linearise(full, extra=extra).triangle)
         if left < (1 - _TELLING) * total and solution[-1] > 0:
             name = own.model.inputs[0]
-            return f"An input seems to act with a delay. Write delay({name}, tau) for {name} in the terms."
+            return f"An input seems to act with a delay. Write delay({name}, tau) for {name}."
     parts = np.split(table.T, data.edges[1:-1] * len(data.names))
     if len(parts) > 1 and min(map(len, parts)) > 4 * len(table):
         left = sum(_least_squares(part)[0] for part in parts)
         if left < 0.2 * total:
-            return "The runs seem to differ: each fits far better with coefficients of its own. Fit them one by one, or add what differs as an input."
+            return (
+                "The runs seem to differ: each fits far better with coefficients of its own. "
+                "Fit them one by one, or add what differs as an input."
+            )
     return None
 
 
 def _least_squares(table: np.ndarray) -> tuple[float, np.ndarray]:
-    """Fit the last of (rows, columns) by the others. Gives the squared residual and the solution."""
+    """Fit the last of (rows, columns) by the others. Gives the squared residual and solution."""
     basis, to_unknowns = span(table[:, :-1])
     coordinates = basis.T @ table[:, -1]
     return np.square(table[:, -1] - basis @ coordinates).sum(), to_unknowns @ coordinates

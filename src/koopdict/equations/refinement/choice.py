@@ -117,7 +117,7 @@ class Choice:
         return bool(np.log(fit.mean_squares / best.mean_squares).sum() > _HOPELESS)
 
     def descend(self, fit: Fit, is_main: bool = True, thorough: bool = True) -> None:
-        """Move from a fit to better supports while there are any. `thorough`: fit its rivals too."""
+        """Move from a fit to better supports while there are any; if `thorough`, fit rivals too."""
         for _ in range(self.rounds if fit.deviance < math.inf else 0):
             neighbours = Neighbours(fit, self.pool(fit.estimate))
             self.memory = neighbours.memory if is_main else self.memory

@@ -77,7 +77,7 @@ def guess_delays(model: Equations, data: Measurements, states: np.ndarray) -> di
 def guess_hidden(
     model: Equations, data: Measurements, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield (terms, equations) coefficients, parameters and states, each for another hidden course."""
+    """Yield (terms, equations) coefficients, parameters and states, for one guess after another."""
     terms, known = model.dictionary, len(model.states) - len(model.hidden)
     assert isinstance(terms, Terms)
     states, rates = _smoothed(data, guess_states(model, data))
@@ -100,7 +100,7 @@ def guess_hidden(
 def _hidden(
     count: int, states: np.ndarray, rates: np.ndarray, data: Measurements, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Yield (samples, count) positive courses of order 1: mixtures of what a hidden state may follow.
+    """Yield (samples, count) positive courses of order 1, mixed from what they may follow.
 
     One that drives a measured state shows in that state and its rate. One that is driven lags
     behind the inputs, the states or their squares.
@@ -153,7 +153,7 @@ def _regress(
     rates: np.ndarray,
     parameters: dict[str, float],
 ) -> tuple[np.ndarray, float]:
-    """Fit all terms to the rates. Gives the coefficients, and the sum of the residuals' logarithms."""
+    """Fit all terms to the rates. Gives the coefficients, and the residuals' summed logarithms."""
     terms = model.dictionary
     assert isinstance(terms, Terms)
     values = arguments(model, data, states, parameters) | parameters

@@ -42,7 +42,7 @@ def kalman_filter(
 ) -> bool:
     """Fill `out` for (samples, m) values with `noise` variances; False if the integration fails.
 
-    `process` holds the (samples, n) variances that are added on the way to each sample, or is empty.
+    `process` holds the (samples, n) variances that are added before each sample, or is empty.
     """
     states, innovations, variances, slopes, growth, history = out
     n, m, kept, pulled = starts.shape[1], values.shape[1], len(slopes), len(process) > 0

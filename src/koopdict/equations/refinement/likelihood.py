@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import linalg
 from scipy.ndimage import median_filter
 
 from koopdict.dictionaries import Terms
@@ -27,6 +26,7 @@ from koopdict.equations.integration.tape import Tape
 from koopdict.equations.model import Equations
 from koopdict.equations.refinement.guesses import arguments
 from koopdict.equations.refinement.kalman import Filtered, eliminate_starts, kalman_filter
+from koopdict.equations.refinement.linearised import Linearised
 from koopdict.equations.refinement.measurements import Measurements
 from koopdict.equations.refinement.noise import PRECISION
 
@@ -120,44 +120,6 @@ class Fit:
         """The Lyapunov exponent per sample where that forbids a free solution, and else 0."""
         growth = self.filtered.growth
         return float(np.max(growth * (growth > _CHAOTIC) / np.diff(self.likelihood.data.edges)))
-
-
-@dataclass(frozen=True)
-class Linearised:
-    """Innovations ≈ slopes · change, as least squares with the runs' starts eliminated."""
-
-    table: np.ndarray  # (unknowns + 1, rows): the slopes, then the innovations
-    factors: np.ndarray  # (runs, n, n + unknowns + 1): the starts' rows of the triangular factor
-
-    @cached_property
-    def triangle(self) -> np.ndarray:
-        """(unknowns + 1, unknowns + 1), with the table's inner products."""
-        size = len(self.table)
-        factor = linalg.lapack.dgeqrf(self.table.T, lwork=64 * size)[0][:size]
-        return np.pad(np.triu(factor), ((0, size - len(factor)), (0, 0)))
-
-    def _damped_starts(self, damping: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Give the starts' (runs, n, n) block R, the rest of their rows, and their (runs, 1, 1) ridge."""
-        own, rest = np.split(self.factors, [self.factors.shape[1]], axis=2)
-        return own, rest, max(damping, 1e-13) * np.square(own).sum((1, 2), keepdims=True) + 1e-300
-
-    def start_change(self, change: np.ndarray, damping: float) -> np.ndarray:
-        """Give the (runs, n) scaled change of the starts that goes with one of the unknowns."""
-        own, rest, ridge = self._damped_starts(damping)
-        right = own.mT @ rest @ np.r_[-change, 1][:, None]
-        return np.linalg.solve(own.mT @ own + ridge * np.eye(own.shape[1]), right)[..., 0]
-
-    def step(self, damping: float, movable: np.ndarray) -> np.ndarray:
-        """Give the Levenberg–Marquardt change of the `movable` unknowns, with the starts damped too."""
-        own, rest, ridge = self._damped_starts(damping)
-        # What damped starts cannot absorb stays in the problem.
-        root = np.linalg.cholesky(own @ own.mT / ridge + np.eye(own.shape[1]))
-        rows = np.vstack([self.triangle, np.linalg.solve(root, rest).reshape(-1, rest.shape[2])])
-        norms = np.sqrt(np.square(self.triangle).sum(0) + np.square(rest).sum((0, 1)))[:-1].clip(
-            1e-300
-        )
-        left, sizes, right = np.linalg.svd(rows[:, :-1] * movable / norms, full_matrices=False)
-        return right.T @ (sizes / (sizes**2 + damping) * (left.T @ rows[:, -1])) / norms
 
 
 @dataclass(frozen=True)
@@ -271,7 +233,7 @@ class Likelihood:
 
     @cached_property
     def _process(self) -> np.ndarray:
-        """(samples, all states) variances. A velocity's gives it the same bandwidth as its state."""
+        """(samples, all states) variances. A velocity's gives it its state's bandwidth."""
         model, variances = self.model, self.pull**2 * self.variances
         if not self.pull:
             return np.zeros((0, len(self.scales)))
@@ -295,7 +257,7 @@ class Likelihood:
         history: bool = False,
         later: float = 0.0,
     ) -> Fit:
-        """Run the filter; with slopes, if `free` marks (terms, equations). The inputs act `later`."""
+        """Run the filter; with slopes, if `free` marks (terms, equations). Inputs act `later`."""
         data, n, support = self.data, len(self.scales), estimate.support
         learned = self.learned(support) if free is not None else np.zeros(0, int)
         smooth, unknown = (
@@ -358,7 +320,7 @@ class Likelihood:
     def linearise(
         self, fit: Fit, mean_squares: np.ndarray | None = None, extra: Sequence[np.ndarray] = ()
     ) -> Linearised:
-        """Scale a fit's slopes and innovations so that their squares add up to changes of −2 ln L."""
+        """Scale a fit's slopes and innovations so that their squares add up as −2 ln L does."""
         n, estimate, (_, innovations, _, slopes, *_) = len(self.scales), fit.estimate, fit.filtered
         learned, delays = self.learned(estimate.support), []
         for index in learned[self._is_delay[learned]]:  # a held input has no slope to integrate
@@ -388,7 +350,7 @@ class Likelihood:
         return Linearised(table[n:], factors)
 
     def maximise(self, estimate: Estimate, steps: int = 30, useless: float = math.inf) -> Fit:
-        """Take Levenberg–Marquardt steps, but give up where the deviance will stay above `useless`."""
+        """Take Levenberg–Marquardt steps, but give up if the deviance will stay above `useless`."""
         free = estimate.support & (not self.fixed)
         fit, damping = self.evaluate(estimate, free), 1e-13
         for number in range(steps if fit.deviance < math.inf else 0):
@@ -434,7 +396,7 @@ class Likelihood:
         free: np.ndarray,
         damping: float = _FIRST_DAMPING / 100,
     ) -> Estimate:
-        """Apply a change of the `free` coefficients and the parameters, and let the starts follow."""
+        """Change the `free` coefficients and the parameters, and let the starts follow."""
         coefficients, parameters = estimate.coefficients.copy(), estimate.parameters.copy()
         coefficients[free] += change[: free.sum()]
         learned = self.learned(estimate.support)

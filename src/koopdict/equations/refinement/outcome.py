@@ -21,6 +21,7 @@ from koopdict.equations.refinement.causes import likely_cause, standard_errors
 from koopdict.equations.refinement.guesses import guess_states
 from koopdict.equations.refinement.likelihood import Fit
 from koopdict.equations.refinement.proposals import Proposals
+from koopdict.equations.refinement.weighing import levels
 from koopdict.equations.rows import estimated_rows
 from koopdict.equations.verdict import Verdict, rival_warnings
 
@@ -31,7 +32,7 @@ _MANY_OUTLIERS = 0.05
 def against_measurements(
     candidate: Candidate, refine: bool | None, chooses: bool, derivative: str
 ) -> tuple[Candidate, Comparison]:
-    """Judge an ODE by its solutions. With `refine`, fit those first; with None, where that helps."""
+    """Judge an ODE by its solutions. With `refine`, fit those first; with None, if that helps."""
     model, data = candidate.model, candidate.measurements
     assert data is not None
     fit, refined = None, None
@@ -122,7 +123,7 @@ def _verdict(fit: Fit, rivals: list[Equations]) -> Verdict:
     misfit, lines = np.maximum(fit.misfit, free.misfit), [each.strings() for each in rivals]
     return Verdict(
         data.names,
-        np.maximum(stages.levels(fit), stages.levels(free) if free.deviance < np.inf else 0),
+        np.maximum(levels(fit), levels(free) if free.deviance < np.inf else 0),
         misfit,
         data.spread,
         int(own.counts.min()),

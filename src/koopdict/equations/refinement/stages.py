@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from koopdict.equations.integration.signals import DEGREES
 from koopdict.equations.model import Equations
 from koopdict.equations.refinement import noise
 from koopdict.equations.refinement.alignment import align
 from koopdict.equations.refinement.choice import Choice
-from koopdict.equations.refinement.guesses import guess_hidden, guess_states
+from koopdict.equations.refinement.guesses import guess_states
 from koopdict.equations.refinement.kalman import smooth_states
 from koopdict.equations.refinement.likelihood import Estimate, Fit, Likelihood
 from koopdict.equations.refinement.measurements import Measurements
 from koopdict.equations.refinement.noise import PRECISION
 from koopdict.equations.refinement.proposals import Proposals
+from koopdict.equations.refinement.pulls import likeliest
+from koopdict.equations.refinement.starts import place_hidden, shoot, track
+from koopdict.equations.refinement.weighing import is_like, levels, reweigh, settle
 
-_ASTRAY = 0.5  # of a state's spread: a free solution that misses by more says nothing
 _ROUNDS = 3
-_HIDDEN_GUESSES, _HIDDEN_KEPT = 20, 4
-_MOSTLY = 0.8  # of the values, which the runs' starts must leave for the noise's shape to show
 _STRETCHES = 10  # of a run, over which equations that were not fitted to it must hold
 
 
@@ -58,7 +56,7 @@ def reconstruct(model: Equations, data: Measurements) -> np.ndarray | None:
     for _ in range(2):
         if not (fits := likelihood.release(estimate)):
             return None
-        fit = _reweigh(_likeliest(fits))
+        fit = reweigh(likeliest(fits))
         likelihood, estimate = fit.likelihood, fit.estimate
     return smoothed(fit)
 
@@ -85,21 +83,21 @@ def refine(
         coefficients=0 * proposed.coefficients,
     )
     fit = (
-        _place_hidden(likelihood, proposals.rng, tick)
+        place_hidden(likelihood, proposals.rng, tick)
         if model.hidden
-        else _track(likelihood, proposed, proposals, tick)
+        else track(likelihood, proposed, proposals, tick)
     )
     if not (model.hidden or (fit and fit.is_released)):
-        fit = _shoot(likelihood, proposed, proposals, tick) or fit
-    fit = fit or _track(likelihood, empty, proposals, tick)
+        fit = shoot(likelihood, proposed, proposals, tick) or fit
+    fit = fit or track(likelihood, empty, proposals, tick)
     if fit is None:
         return None
-    choice = _choose(_settle(fit, tick), proposals, tick)
+    choice = _choose(settle(fit, tick), proposals, tick)
     if not model.hidden:
         _try_other_starts(choice, proposed, empty, proposals, tick)
     for _ in range(_ROUNDS):  # better terms show the noise better, which may change the terms
-        settled = _settle(choice.best, tick)
-        if _is_like(settled.likelihood, choice.likelihood):
+        settled = settle(choice.best, tick)
+        if is_like(settled.likelihood, choice.likelihood):
             break
         choice = _choose(settled, proposals, tick, choice)
     if _is_poor(choice.best):
@@ -110,7 +108,7 @@ def refine(
 def _choose(
     start: Fit, proposals: Proposals, tick: Callable[[], None], earlier: Choice | None = None
 ) -> Choice:
-    """Choose the terms under a fit's likelihood. An `earlier` choice's rivals get another hearing."""
+    """Choose the terms under a fit's likelihood. An `earlier` choice's rivals are tried again."""
     choice = Choice(start, proposals, tick)
     choice.memory = earlier.memory if earlier else 1.0
     for rival in earlier.rivals() if earlier else ():
@@ -122,9 +120,9 @@ def _choose(
 
 
 def _approximate(choice: Choice, proposals: Proposals, tick: Callable[[], None]) -> Choice:
-    """Where no terms reach the noise, do without those that trim a negligible misfit or mimic a delay."""
+    """Where no terms reach the noise, drop those that trim a trifle or mimic a channel's delay."""
     if (aligned := align(choice)) and not _is_poor(aligned):
-        return _choose(_settle(aligned, tick), proposals, tick)
+        return _choose(settle(aligned, tick), proposals, tick)
     if not proposals.chooses:
         return choice
     fit = choice.best
@@ -154,134 +152,6 @@ def _begin(
     return likelihood, Estimate(model.coefficients != 0, *numbers, starts)
 
 
-def _place_hidden(
-    likelihood: Likelihood, rng: np.random.Generator, tick: Callable[[], None]
-) -> Fit | None:
-    """Try many guesses at the hidden states briefly, held and free, and the best few in full."""
-    model, data = likelihood.model, likelihood.data
-    support, brief = (
-        likelihood.terms.allowed(model.names),
-        replace(likelihood, most_steps=20 * len(data.times) + 5000),
-    )
-    held, free = [], []
-    for coefficients, parameters, states in itertools.islice(
-        guess_hidden(model, data, rng), _HIDDEN_GUESSES
-    ):
-        tick()
-        estimate = Estimate(support, coefficients, parameters, states[data.edges[:-1]])
-        held.append(replace(brief, pull=0.1).maximise(estimate, steps=8).without_slopes())
-        free.append(brief.maximise(estimate, steps=8).without_slopes())
-    held, free = (
-        sorted(each, key=lambda fit: fit.deviance)[:_HIDDEN_KEPT] for each in (held, free)
-    )
-    ends = [_freest(fits) for fit in held if (fits := likelihood.release(fit.estimate, steps=40))]
-    ends += [fit for each in free if not _is_astray(fit := likelihood.maximise(each.estimate, 60))]
-    return min(ends, key=lambda fit: (not fit.is_released, fit.deviance), default=None)
-
-
-def _is_astray(fit: Fit) -> bool:
-    return not np.all(
-        fit.misfit
-        < np.maximum(
-            _ASTRAY * fit.likelihood.data.spread,
-            noise.ABOVE_THE_NOISE * noise.first_levels(fit.likelihood.data),
-        )
-    )
-
-
-def _track(
-    likelihood: Likelihood, estimate: Estimate, proposals: Proposals, tick: Callable[[], None]
-) -> Fit | None:
-    """Mend the terms while the measurements hold the solution close; then let it go."""
-    if not (fits := likelihood.release(estimate)):
-        return None
-    held, before = _likeliest(fits), _freest(fits)
-    if held is fits[-1] or not proposals.chooses:
-        return before
-    held = _settle(held, tick, release=False)
-    choice = Choice(held, proposals, tick)
-    choice.descend(held, thorough=False)
-    after = _freest(held.likelihood.release(choice.best.estimate) or [choice.best])
-    return before if before.is_released and not after.is_released else after
-
-
-def _shoot(
-    likelihood: Likelihood, estimate: Estimate, proposals: Proposals, tick: Callable[[], None]
-) -> Fit | None:
-    """Mend the terms on the free solution. A pull hides the fast terms of a stiff system."""
-    if (fit := likelihood.maximise(estimate)).deviance == np.inf:
-        return None
-    choice = Choice(fit, proposals, tick)
-    choice.descend(fit, thorough=False)
-    return None if _is_astray(choice.best) else choice.best
-
-
-def _likeliest(fits: list[Fit]) -> Fit:
-    """Give the fit whose pull the data prefer; the freest, unless a pull gains more than chance."""
-    return min(fits, key=lambda fit: fit.deviance + 10 * (fit is not fits[-1]))
-
-
-def _freest(fits: list[Fit]) -> Fit:
-    """Give the fit with the weakest pull, unless its solution goes astray, as under random forces."""
-    free, held = fits[-1], _likeliest(fits)
-    return free if free.is_released and not _is_astray(free) else held
-
-
-def _settle(fit: Fit, tick: Callable[[], None], release: bool = True) -> Fit:
-    """Learn from a fit how the inputs move and what the noise is like, and fit again."""
-    tick()
-    weighed = _reweigh(_interpolate(fit))
-    stale = not 0.5 * weighed.least_pull <= weighed.likelihood.pull <= 2 * weighed.least_pull
-    if release and weighed.likelihood.pull and stale:
-        return _freest(weighed.likelihood.release(weighed.estimate) or [weighed])
-    return weighed
-
-
-def _reweigh(fit: Fit) -> Fit:
-    """Set outliers aside, and weigh the other readings by the noise that the residuals show."""
-    for _ in range(2):  # each of the two sharpens the other
-        own, data = fit.likelihood, fit.likelihood.data
-        measured = fit.filtered.states[:, : len(data.names)]
-        least = np.maximum(data.rounding, PRECISION * data.spread)
-        variances = noise.variances(
-            np.where(own.seen, fit.residuals, np.nan), measured * (own.share > _MOSTLY), least
-        )
-        outliers = noise.outliers(data, fit.residuals, np.sqrt(variances))
-        other = replace(
-            own, data=replace(data, outliers=outliers), variances=variances, most_steps=0
-        )
-        if (weighed := other.maximise(fit.estimate, steps=8)).deviance == np.inf:
-            break
-        fit = weighed
-        if _is_like(other, own):
-            break
-    return fit
-
-
-def _interpolate(fit: Fit) -> Fit:
-    """Hold each input between its samples, or join them by lines or smoothly: whichever fits."""
-    for name in fit.likelihood.model.inputs:
-        own, model = fit.likelihood, fit.likelihood.model
-        for kind in (each for each in DEGREES if each != model.interpolation[name]):
-            other = replace(
-                own, model=replace(model, interpolation=model.interpolation | {name: kind})
-            )
-            trial = other.maximise(fit.estimate, steps=4, useless=fit.deviance)
-            fit = trial if trial.deviance < fit.deviance - 10 else fit
-    return fit
-
-
-def _is_like(one: Likelihood, other: Likelihood) -> bool:
-    """Tell whether two likelihoods would rank equations alike."""
-    ratios = np.log(one.variances / other.variances)
-    alike = ratios.std(0).max() < 0.3 and (not one.pull or np.ptp(ratios.mean(0)) < 1)
-    same = (
-        np.array_equal(one.seen, other.seen)
-        and one.model.interpolation == other.model.interpolation
-    )
-    return bool(alike and same and other.pull / 2 <= one.pull <= 2 * other.pull)
-
-
 def _try_other_starts(
     choice: Choice,
     proposed: Estimate,
@@ -309,18 +179,8 @@ def _try_other_starts(
     allowed = noise.negligible(levels(best), best.likelihood.data.spread)
     if _is_poor(best) and np.any(best.misfit > allowed):
         fresh = [
-            _track(best.likelihood, replace(empty, starts=best.estimate.starts), proposals, tick)
+            track(best.likelihood, replace(empty, starts=best.estimate.starts), proposals, tick)
         ]
-        fresh += (
-            [] if best.likelihood.pull else [_shoot(best.likelihood, proposed, proposals, tick)]
-        )
+        fresh += [] if best.likelihood.pull else [shoot(best.likelihood, proposed, proposals, tick)]
         for fit in filter(None, fresh):
             choice.restart(fit.estimate)
-
-
-def levels(fit: Fit) -> np.ndarray:
-    """Give each measured state's noise, as a root mean square."""
-    own = fit.likelihood
-    return np.minimum(
-        noise.noise_levels(own.data, fit.residuals, np.sqrt(own.variances)), 2 * fit.misfit
-    )
