@@ -82,7 +82,7 @@ def on_odebench() -> Iterator[Row]:
         right = [each for own in trials for each in own if each.error < 0.05]
         measured = (
             f"{listed(close)} of 32; {np.mean([each.warned for each in right]):.0%} of those "
-            f"with a warning; median {np.median([each.seconds for own in trials for each in own]):.1f} s"
+            f"with a warning; median {np.median([each.seconds for each in right]):.1f} s"
         )
         case = f"ODEBench with its listed terms at {noise:.0%} noise, 3 seeds: field error under 5%"
         yield case, str(target), measured, np.mean(close) >= target

@@ -55,6 +55,8 @@ def infer(
 
     squares = np.square(residuals).sum(0)
     r_squared = model.r_squared(projection.rows)
+    # A fit to the measurements names its own rivals, and what it cannot tell of hidden states.
+    is_determined = refined is not None and (bool(model.hidden) or np.isfinite(errors).all())
     named_errors = {name: parameter_errors[index] for name, index in used.items()}
     return {
         "equations": model.strings(),
@@ -69,7 +71,7 @@ def infer(
             # The derivatives' faults do not touch a fit to the measurements.
             *_fit_warnings(model, np.ones_like(squares) if is_solved else r_squared, squares),
             *([] if refined else _derivative_warnings(model, projection)),
-            *_collinearity_warnings(model, projection, allowed),
+            *([] if is_determined else _collinearity_warnings(model, projection, allowed)),
             *_parameter_warnings(model, named_errors),
         ],
     }

@@ -37,7 +37,7 @@ def given_rows(model: Equations, series: Series) -> Regression:
     )
 
 
-def measurements(model: Equations, series: Series) -> Measurements:
+def measurements(model: Equations, series: Series, as_given: bool = False) -> Measurements:
     """Take a series whose columns are the model's as measurements of its states and inputs."""
     if series.times is None and series.dt is None:
         raise InputError(
@@ -47,7 +47,9 @@ def measurements(model: Equations, series: Series) -> Measurements:
     places = [
         [model.columns.index(name) for name in names] for names in (model.measured, model.inputs)
     ]
-    return Measurements.of(replace(series, names=model.columns, times=_times(series)), *places)
+    return Measurements.of(
+        replace(series, names=model.columns, times=_times(series)), places[0], places[1], as_given
+    )
 
 
 def estimated_rows(

@@ -36,6 +36,7 @@ from koopdict.equations.rows import estimated_rows, given_rows, measurements
 from koopdict.equations.simulation import simulate_ode
 from koopdict.equations.verdict import of_derivatives, of_targets
 from koopdict.errors import InputError
+from koopdict.training.optimizers import assign
 from koopdict.training.progress import Progress
 from koopdict.training.solver import Solver
 
@@ -106,7 +107,7 @@ class SINDy(Discovery):
             check_rows(trajectories, series.targets)
             count, states = series.targets[0].shape[1], _without(names, self.inputs)
             if labels and set(labels) == set(states):
-                series.targets = as_tables(y, "y", states)[0]
+                series.targets = as_tables(y, "y", states, gaps=True)[0]
             elif self.targets or count != len(states):
                 series.target_names = list(self.targets or labels or numbered("y", count))
             if (
@@ -223,9 +224,17 @@ class SINDy(Discovery):
         )
         chooses = self._selects and self.criterion == "significance"
         refine = refine if progress.status != "interrupted" else False
-        candidate, self.comparison_ = against_measurements(
-            candidate, refine, chooses, self.derivative
-        )
+        position = model.dictionary.position()
+        try:
+            candidate, self.comparison_ = against_measurements(
+                candidate, refine, chooses, self.derivative
+            )
+        except KeyboardInterrupt:  # the regression's equations are the best so far
+            progress.status = "interrupted"
+            assign(model.dictionary.learned(), position)
+            candidate, self.comparison_ = against_measurements(
+                candidate, False, chooses, self.derivative
+            )
         return candidate
 
     def predict(self, x: Any, t: Any = None) -> Any:
@@ -237,14 +246,10 @@ class SINDy(Discovery):
         if model.kind == "ode" and (
             model.states != model.measured or model.arguments != model.dictionary.variables
         ):
-            data = measurements(model, series)
-            whole = model.evaluate(
-                arguments(
-                    model,
-                    data,
-                    self._reconstruct(data) if model.states != model.measured else data.readings,
-                )
-            )
+            data = measurements(model, series, as_given=True)
+            is_whole = model.states == model.measured
+            states = data.readings if is_whole else self._reconstruct(measurements(model, series))
+            whole = model.evaluate(arguments(model, data, states))
             results = np.split(whole, data.origins[1:])
         else:
             clocks = series.times or itertools.repeat(None)
@@ -260,6 +265,10 @@ class SINDy(Discovery):
     def score(self, x: Any, y: Any = None, t: Any = None) -> float:
         """Give the mean R² of the equations, on data as `fit` takes them."""
         series, model = self._series(x, t), self.model_
+        if y is not None and (
+            model.states != model.measured or model.arguments != model.dictionary.variables
+        ):
+            raise InputError("With order, hidden or delay, score takes the times t and no y.")
         if y is not None:
             series.targets = as_tables(y, "y", model.names, gaps=True)[0]
             check_rows(series.trajectories, series.targets)

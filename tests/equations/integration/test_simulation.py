@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.interpolate import interp1d
 from scipy.linalg import expm
 
 from koopdict import InputError, Terms
@@ -76,3 +77,25 @@ def test_a_root_may_drain_to_zero_but_not_pass_it():
     np.testing.assert_allclose(found[:, 0], (1 - T / 2).clip(0) ** 2, atol=1e-7)
     with pytest.raises(InputError, match="domain"):
         simulate_ode(ode({"h": {"sqrt(h)": -1, "1": -1}}), np.ones(1), T)
+
+
+def test_a_smooth_input_does_not_ring_at_a_step():
+    model, t = (
+        ode({"x": {"u": 1}}, ["u"], interpolation={"u": "smooth"}),
+        np.r_[0, 1, 2, 2.001, 3, 4, 5, 6],
+    )
+    found = simulate_ode(model, np.zeros(1), t, 1.0 * (t > 2)[:, None])
+    np.testing.assert_allclose(found[:, 0], (t - 2.0005).clip(0), atol=1e-9)
+
+
+def test_a_function_that_gives_inputs_as_columns():
+    pulse = interp1d(T, np.c_[np.arange(31) == 12, 0 * T], axis=0)
+    found = simulate_ode(ode({"x": {"u": 1, "w": 5}}, ["u", "w"]), np.zeros(1), T, pulse)
+    assert found[-1, 0] == pytest.approx(0.1)
+
+
+def test_friction_does_not_depend_on_the_times_asked_for():
+    model = ode({"x": {"v": 1}, "v": {"x": -25, "sign(v)": -0.01}})
+    # Each half turn takes 2 × 0.01 / 25 off the amplitude.
+    found = simulate_ode(model, np.array([1.0, 0]), np.array([0, 100 * np.pi / 5]))
+    assert found[-1, 0] == pytest.approx(1 - 100 * 0.0008, abs=1e-3)

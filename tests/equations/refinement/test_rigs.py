@@ -1,13 +1,16 @@
 """What rigs really record, from systems whose law is known."""
 
+import signal
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import odeint
 from scipy.optimize import curve_fit
-from scipy.signal import lfilter
+from scipy.signal import lfilter, lsim
 
 from koopdict import Gaussians, InputError, Monomials, SINDy, Terms, load
+from koopdict.equations.refinement import stages
 from koopdict.systems.answers import compare
 from koopdict.systems.odes import LORENZ
 
@@ -185,6 +188,51 @@ def test_a_delay_is_learned_and_otherwise_named():
     )
     blind = SINDy(Monomials(1), ["x", "u"], inputs=["u"]).fit(heater(2), t=1).summary()
     assert "Write delay(u, tau)" in blind["warnings"][0]
+
+
+def test_predictions_with_a_delay_take_the_data_as_given():
+    model = SINDy(Terms(["x", "delay(u, 4)"]), ["x", "u"], inputs=["u"]).fit(heater(4), t=1)
+    x, u = np.repeat(heater(4)[::3, 0], 3) + 50 * (np.arange(360) > 90), heater(4)[:, 1]
+    a, b = model.coefficients_["x"].values()
+    np.testing.assert_allclose(model.predict(np.c_[x, u], t=1)[4:, 0], a * x[4:] + b * u[:-4])
+
+
+def test_a_kick_by_an_input_is_no_jump_and_a_long_gap_in_it_is_skipped():
+    u = np.zeros(600)
+    u[[50, 200, 420]] = 50, 80, -60
+    x = noisy(
+        lsim(([[0, 1], [-4, -0.2]], [[0], [1]], np.eye(2), [[0], [0]]), u, T, interp=False)[1]
+    )
+    u[400:440] = np.nan
+    model = SINDy(Monomials(1), ["x", "v", "u"], inputs=["u"]).fit(np.c_[x, u], t=T)
+    check(model, {"x": {"v": 1}, "v": {"x": -4, "v": -0.2, "u": 1}})
+
+
+def test_a_transient_within_the_first_samples_is_no_outlier():
+    t = np.linspace(0, 5, 200)
+    slow, fast = np.exp(-t), np.exp(-100 * t)
+    runs = [
+        np.c_[(a - b / 0.99) * fast + b / 0.99 * slow, b * slow]
+        for a, b in [(0, 1), (2, 0.5), (1, 2)]
+    ]
+    model = SINDy(Monomials(1), ["a", "b"]).fit(list(noisy(runs, 0.001)), t=t)
+    check(model, {"a": {"a": -100, "b": 100}, "b": {"b": -1}})
+
+
+def test_the_held_out_score_is_that_of_the_fitted_equations():
+    model = SINDy(
+        Terms({"x": ["h"], "h": ["x", "h"]}), ["x"], hidden=["h"], validation_fraction=0.2
+    )
+    assert model.fit(noisy(swing()[::3, 0]), t=T[::3]).summary()["held_out_score"] > 0.98
+
+
+def test_ctrl_c_keeps_the_regressions_equations(monkeypatch):
+    monkeypatch.setattr(stages, "refine", lambda *_: signal.raise_signal(signal.SIGINT))
+    model = SINDy(Monomials(1), ["x", "v"])
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(noisy(swing()), t=T)
+    assert model.coefficients_["v"] == pytest.approx(LAW["v"], rel=0.05)
+    assert "Interrupted" in model.summary()["warnings"][-1]
 
 
 def test_saturation():

@@ -38,7 +38,7 @@ _TABLEAU = np.array([[np.pad(row, (0, 7 - len(row))) for row in m] for m in (_EX
 _NODES = _TABLEAU.sum(2)
 _STIFF = 2.0  # step × decay rate; explicit steps are stable up to 3.3
 _NEWTON_STEPS = 8
-_STEPS_AT_A_SWITCH = 256  # in an interval; friction that sticks would take steps without end
+_STEPS_AT_A_SWITCH = 256  # for each usual one; friction that sticks would take no end of them
 
 
 class Work(NamedTuple):
@@ -46,7 +46,7 @@ class Work(NamedTuple):
 
     absolute: np.ndarray  # (states,) tolerance of a step
     relative: float
-    counters: np.ndarray  # the next step, the steps left, the decay rate, and how far a failure got
+    counters: np.ndarray  # next step, steps left, decay rate, time to a failure, usual step
     stages: np.ndarray  # (9, states): each stage's rate, then a stage's explicit part and its state
     slopes: np.ndarray  # (7, entries) of the tape, at each stage
     tangents: np.ndarray  # (7, states, columns): each stage's rate, then its explicit part
@@ -63,7 +63,7 @@ class Work(NamedTuple):
         return cls(
             absolute,
             relative,
-            np.array([np.inf, steps, 0, 0]),
+            np.array([np.inf, steps, 0, 0, 0]),
             stages,
             slopes,
             tangents,
@@ -117,7 +117,8 @@ def advance(
 
     while done < length:
         counters[1] -= 1
-        shortest = min(length / _STEPS_AT_A_SWITCH, 1 / max(counters[2], 0.0)) if switches else 0.0
+        usual = min(counters[4] or length / 100, length, _STEPS_AT_A_SWITCH / max(counters[2], 0.0))
+        shortest = usual / _STEPS_AT_A_SWITCH if switches else 0.0
         parts = math.ceil((length - done) / max(min(counters[0], length), shortest) - 1e-9)
         h = (length - done) / max(parts, 1)
         if counters[1] < 0 or not done + h > done or h < 1e-30 * length:
@@ -182,6 +183,8 @@ def advance(
             for i in range(n):
                 state[i] = stages[8, i]
             done = length if parts <= 1 else done + h
+        if error <= 1 and h > shortest:
+            counters[4] = max(h, 0.999 * usual)
         factor = 0.2 if not error < 1e7 else 5.0 if error < 1e-8 else 0.9 * error**-0.1
         counters[0] = h * factor if factor < 5 or parts > 1 else max(5 * h, counters[0])
         trace, fastest = 0.0, 0.0

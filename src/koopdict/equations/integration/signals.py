@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import PPoly, make_interp_spline
+from scipy.ndimage import median_filter
 from scipy.special import factorial
 
 from koopdict.errors import InputError
 
 DEGREES = {"held": 0, "linear": 1, "smooth": 5}
+_UNEVEN, _ABRUPT = 4, 20  # times the next gap, and the usual step
 _FUNCTION_TOLERANCE = 1e-10
 _MOST_HALVINGS, _MOST_PIECES = 40, 2_000_000
 
@@ -51,20 +53,33 @@ def interpolate(times: np.ndarray, values: np.ndarray, kind: str) -> PPoly:
         raise InputError("An input has no value in one of the runs. Give it at least one.")
     polynomials = np.zeros((DEGREES[kind] + 1, len(times)))
     polynomials[-1] = values
-    steps = np.flatnonzero(np.diff(times) == 0) + 1
-    for first, end in pairwise([0, *steps, len(times)]) if DEGREES[kind] else ():
-        t = times[first:end]
-        if degree := min(DEGREES[kind], len(t) - 1 - len(t) % 2 * (len(t) > 1)):
-            spline = make_interp_spline(t - t[0], values[first:end], degree)
-            for order in range(1, degree + 1):
-                polynomials[-1 - order, first : end - 1] = spline(t[:-1] - t[0], order) / factorial(
-                    order
-                )
+    gaps, steps = np.diff(times), np.diff(values)
+    if DEGREES[kind]:
+        np.divide(steps, gaps, out=polynomials[-2, :-1], where=gaps > 0)
+    for first, end in _smooth_stretches(gaps, steps) if kind == "smooth" else ():
+        t = times[first:end] - times[first]
+        spline = make_interp_spline(t, values[first:end], degree := 5 if len(t) > 5 else 3)
+        for order in range(1, degree + 1):
+            polynomials[-1 - order, first : end - 1] = spline(t[:-1], order) / factorial(order)
     before = np.r_[np.zeros(DEGREES[kind]), values[0]]
     margin = np.ptp(times) or 1.0
     return PPoly.construct_fast(
         np.c_[before, polynomials], np.r_[times[0] - margin, times, times[-1] + margin]
     )
+
+
+def _smooth_stretches(gaps: np.ndarray, steps: np.ndarray) -> list[tuple[int, int]]:
+    """Give the ranges of samples between the steps and long gaps, where a spline would ring."""
+    if len(gaps) < 3:
+        return []
+    beside = np.pad(gaps, 1, mode="edge")
+    is_gap = (gaps == 0) | (
+        gaps
+        > _UNEVEN * np.minimum(*(np.where(g > 0, g, np.inf) for g in (beside[:-2], beside[2:])))
+    )
+    is_step = np.abs(steps) > _ABRUPT * median_filter(np.abs(steps), 15, mode="mirror")
+    ends = [0, *(np.flatnonzero(is_gap | is_step) + 1), len(gaps) + 1]
+    return [(first, end) for first, end in pairwise(ends) if end - first > 3]
 
 
 def likely_kind(values: np.ndarray) -> str:
@@ -120,7 +135,13 @@ def _evaluate(function: Callable[[Any], Any], times: np.ndarray, count: int) -> 
     few = slice(None, None, len(times) // 23 + 1)
     expected = one_by_one(times[few])
     with contextlib.suppress(Exception):  # whatever a function of one number makes of an array
-        values = np.asarray(function(times.copy()), dtype=float).reshape(count, len(times)).T
-        if np.allclose(values[few], expected, rtol=1e-12, atol=0) and np.isfinite(values).all():
+        values = np.asarray(function(times.copy()), dtype=float)
+        values = values if values.shape == (len(times), count) else np.atleast_2d(values).T
+        if (
+            values.shape == (len(times), count)
+            and count != len(times)
+            and np.allclose(values[few], expected, rtol=1e-12, atol=0)
+            and np.isfinite(values).all()
+        ):
             return values
     return one_by_one(times)

@@ -35,8 +35,10 @@ class Measurements:
     leads: np.ndarray | None = None  # (measured states,): by how much each was found to be early
 
     @classmethod
-    def of(cls, series: Series, states: list[int], inputs: list[int]) -> Measurements:
-        """Take the columns of a series that has its times."""
+    def of(
+        cls, series: Series, states: list[int], inputs: list[int], as_given: bool = False
+    ) -> Measurements:
+        """Take the columns of a series that has its times; `as_given`, with nothing undone."""
         assert series.times is not None
         table, times = (
             np.concatenate(series.trajectories, dtype=float),
@@ -46,6 +48,12 @@ class Measurements:
         names, readings = [series.names[j] for j in states], table[:, states]
         outliers, jumps = np.zeros(readings.shape, bool), np.zeros(len(times), bool)
         runs, notes = [slice(*ends) for ends in pairwise(origins)], []
+        if as_given:
+            return cls(
+                names, times, readings, outliers, table[:, inputs], origins, origins[:-1], []
+            )
+        kicked, blind = _after_kicks(table[:, inputs]), _in_input_gaps(table[:, inputs])
+        readings[blind] = np.nan
         for name, column, aside, state in zip(names, readings.T, outliers.T, states):
             if not np.isfinite(column).any():
                 raise InputError(
@@ -60,11 +68,13 @@ class Measurements:
             for run in runs:
                 seen = run.start + np.flatnonzero(np.isfinite(column[run]) & ~aside[run])
                 column[seen] = np.unwrap(column[seen], period=turn) if turn else column[seen]
-                aside[seen] = _spikes(times[seen], column[seen])
+                aside[seen] = _spikes(times[seen], column[seen]) & ~kicked[seen]
                 seen = seen[~aside[seen]]
-                jumps[seen[1:]] |= _jumps(times[seen], column[seen])
-        edges = np.union1d(origins, np.flatnonzero(jumps))
+                jumps[seen[1:]] |= _jumps(times[seen], column[seen]) & ~kicked[seen[1:]]
+        edges = np.union1d(origins, np.flatnonzero(jumps | np.r_[False, blind[:-1] & ~blind[1:]]))
         data = cls(names, times, readings, outliers, table[:, inputs], edges, origins[:-1], notes)
+        if blind.any():
+            notes.append(f"{blind.sum()} rows lie in long gaps of an input, and were left out.")
         if jumps.any():
             notes.append(
                 f"The data jump at {data.rows(np.flatnonzero(jumps))}, so a new run begins there."
@@ -117,6 +127,23 @@ class Measurements:
         return f"row{'s' * (len(samples) > 1)} {', '.join(places)}{more} (from 0)"
 
 
+def _after_kicks(inputs: np.ndarray) -> np.ndarray:
+    """Mark the samples soon after an abrupt change of an input, where a state may well leap."""
+    steps = np.nan_to_num(np.abs(np.diff(inputs, axis=0, prepend=inputs[:1])))
+    kicks = (steps > _OUTLYING * np.median(steps, axis=0)).any(1)
+    return np.convolve(kicks, np.ones(_FEWEST))[: len(kicks)] > 0
+
+
+def _in_input_gaps(inputs: np.ndarray) -> np.ndarray:
+    """Mark the samples within a gap of an input that is far longer than its usual spacing."""
+    marked = np.zeros(len(inputs), bool)
+    for column in inputs.T:
+        gaps = np.diff(seen := np.flatnonzero(np.isfinite(column)))
+        for k in np.flatnonzero(gaps > _OUTLYING * np.median(gaps)) if len(gaps) > _FEWEST else ():
+            marked[seen[k] + 1 : seen[k + 1]] = True
+    return marked
+
+
 def _is_held(column: np.ndarray) -> bool:
     """Tell a forward-filled channel from a quantised one, whose changes are a step or two."""
     steps = np.diff(column[np.isfinite(column)])
@@ -124,7 +151,7 @@ def _is_held(column: np.ndarray) -> bool:
     if plateaus < _FEWEST or np.mean(steps == 0) < 0.25:
         return False
     finest = np.diff(np.unique(column[np.isfinite(column)])).min()
-    return bool(np.median(np.abs(steps[steps != 0])) > 3 * finest)
+    return bool(np.median(np.abs(steps[1:][(steps[1:] != 0) & (steps[:-1] == 0)])) > 3 * finest)
 
 
 def _codes(column: np.ndarray) -> np.ndarray:
@@ -171,6 +198,9 @@ def _spikes(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     if far.any() and (~far).sum() > 1:
         nearby = maximum_filter1d(np.abs(np.diff(distinct[~far])), 9)
         far &= distance > _ABRUPT * nearby[(np.cumsum(~far) - 1).clip(0, len(nearby) - 1)]
+    # A run may begin with a transient that is over at once, so only a code is suspect there.
+    leading = np.cumprod(far).astype(bool)
+    far &= ~leading | np.isin(distinct, distinct[far & ~leading])
     return far[np.cumsum(changed) - 1]
 
 
@@ -182,4 +212,5 @@ def _jumps(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     padded = np.pad(steps, 4)
     around = np.max([padded[k : k + len(steps)] for k in range(9) if k != 4], axis=0)
     least = np.maximum(_ABRUPT * around, _OUTLYING * np.median(steps[steps > 0]))
+    least[0] = np.inf  # that is a fast transient
     return steps > np.maximum(least, 0.05 * values.std()) * _stretch(times)

@@ -101,6 +101,10 @@ def outliers(data: Measurements, residuals: np.ndarray, deviations: np.ndarray) 
             & (np.abs(errors[seen]) > 1e-3 * spread)
             & (alone | suspect[seen])
         )
+        # First rows that stand out in several runs, or with the next row, are a fast transient.
+        first = data.edges[:-1][own[data.edges[:-1]] & ~suspect[data.edges[:-1]]]
+        following = np.abs(errors / deviation)[(first + 1).clip(max=len(own) - 1)]
+        own[first] = (len(first) == 1) & ~(following > 3 * usual)
     return marked
 
 

@@ -22,8 +22,10 @@ from koopdict.equations.refinement.guesses import guess_states
 from koopdict.equations.refinement.likelihood import Fit
 from koopdict.equations.refinement.proposals import Proposals
 from koopdict.equations.refinement.weighing import levels
+from koopdict.equations.regression import Regression
 from koopdict.equations.rows import estimated_rows
 from koopdict.equations.verdict import Verdict, rival_warnings
+from koopdict.numerics.shards import BLOCKS, held_out_blocks
 
 _MANY_OUTLIERS = 0.05
 
@@ -75,8 +77,20 @@ def _adopt(candidate: Candidate, refined: stages.Refined, derivative: str) -> Ca
         rows=rows,
         projection=Projection(model.dictionary, rows),
         errors=(errors[0], errors[1]),
+        held_out_score=_held_out_score(fit, rows, candidate.held_out_share),
         warnings=tuple(_hidden_warnings(model, open_directions)),
     )
+
+
+def _held_out_score(fit: Fit, rows: Regression, share: float) -> float | None:
+    """Fit the same terms without the held-out blocks of time, and give their R² on those."""
+    if (held_out := rows.split(share)[1]) is None:
+        return None
+    data = fit.likelihood.data
+    count = min(BLOCKS, len(data.times))
+    held = held_out_blocks(count, share)[np.arange(len(data.times)) * count // len(data.times)]
+    blind = replace(fit.likelihood, data=replace(data, outliers=data.outliers | held[:, None]))
+    return float(blind.maximise(fit.estimate).equations.r_squared(held_out).mean())
 
 
 @dataclass(frozen=True)
