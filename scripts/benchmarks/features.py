@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import torch
 from deeptime.decomposition import VAMP
 
 from benchmarks import peers
@@ -22,7 +21,11 @@ def rows() -> Iterator[Row]:
         runs, names = mixtures.rotated(clean, extra), [f"x{i}" for i in range(extra + 2)]
         series = Series(trajectories=runs, names=names)
         yield from compare(f"triple well in {extra} fast inputs", series, 20, 5, 0.05)
-    yield from compare("rare events in 8 angles", mixtures.peptide(runs=40)[0], 25, 25, 0.15)
+    # A run of its own would hold all of a rare state or none, so every fifth stretch is held out.
+    series = mixtures.peptide(runs=30)[0]
+    pieces = [piece for run in series.trajectories for piece in np.split(run, 10)]
+    series.trajectories = [pieces[i] for i in np.argsort(np.arange(300) % 5 == 2, kind="stable")]
+    yield from compare("rare events in 8 angles", series, 240, 25, 0.15)
     if not DATA.is_dir():
         yield NO_DATA
         return
@@ -39,7 +42,7 @@ def compare(case: str, series: Series, count: int, lag: int, tolerance: float) -
     training, model = replace(series, trajectories=series.trajectories[:count]), EDMD(lag=lag)
     plain = [np.c_[np.cos(x), np.sin(x)] if series.periodic else x for x in series.trajectories]
     ours, theirs = race(
-        lambda: model.fit_record(training), lambda: peers.recipe(plain[:count], lag), rounds=3
+        lambda: model.fit_record(training), lambda: peers.recipe(plain[:count], lag), rounds=2
     )
     chain, microstates = peers.recipe(plain[:count], lag)
     found, expected = model.timescales_[0], chain.timescales(1)[0]
@@ -48,8 +51,8 @@ def compare(case: str, series: Series, count: int, lag: int, tolerance: float) -
 
     # Both are cut to the processes that outlast the lag. With its noise, a large model would lose.
     rank = max(1, int((model.timescales_ > lag).sum()))
-    with torch.no_grad():
-        values = [model.dictionary_(torch.from_numpy(x)).numpy() for x in series.trajectories]
+    slow = [each[:, 1 : rank + 1] for each in model.transform(series.trajectories)]
+    values = [np.where(model.eigenvalues_[1 : rank + 1].imag < 0, f.imag, f.real) for f in slow]
     score = held_out_score(values, count, lag, rank)
     rival = held_out_score([np.eye(100)[microstates(x)] for x in plain], count, lag, rank)
     yield (

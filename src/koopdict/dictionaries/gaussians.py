@@ -20,7 +20,7 @@ NARROWEST = 0.4
 # A Gaussian that is nowhere on the sample above this gets no useful gradient.
 FAINTEST = 1e-4
 USUAL_SIZE = 25
-_SOFTNESS = 2.0  # a partition's bandwidth over the spread within a cell: neighbours just blend
+_SOFTNESS = 3.5  # a partition's bandwidth over the spread within a cell; sharper ones score lower
 
 
 class Gaussians(Dictionary):
@@ -184,7 +184,7 @@ class Partition(Gaussians):
         # One width for all, or the widest would take over wherever the data thin out.
         nearest = torch.cdist(self.standardise(sample), self.positions).amin(1)
         spread = (nearest.square().mean() / sample.shape[1]).sqrt()
-        self.start_widths.fill_(_SOFTNESS * max(float(spread), 0.01))
+        self.start_widths.fill_((_SOFTNESS * spread).clamp(0.03, 1))  # never wider than the data
 
     def forward(self, x: Tensor) -> Tensor:
         return (self.lift(x.T).T @ self.exponent_weights().T).softmax(1)

@@ -27,7 +27,7 @@ from koopdict.koopman.moments import block_moments
 from koopdict.koopman.objective import Information, Vamp
 from koopdict.koopman.pairs import Pairs
 from koopdict.koopman.reduction import Encoder
-from koopdict.koopman.sizing import CLEARLY_BETTER, RIDGE, judged
+from koopdict.koopman.sizing import RIDGE, judged
 from koopdict.koopman.spectrum import Spectrum, timescales
 from koopdict.koopman.start import START_SAMPLES, Start, start
 from koopdict.numerics.shards import held_out_blocks
@@ -38,7 +38,7 @@ from koopdict.training.progress import Progress
 from koopdict.training.solver import Solver
 
 _DETERMINISTIC = 0.1  # the share of the variance that a forecast misses
-_SCORED_PAIRS = 20_000
+_CLEARLY_BETTER = 0.7  # a ratio of such shares that sampling error does not reach
 _KEPT_THE_START = "The untrained dictionary describes all the data better, so it was kept."
 
 
@@ -220,7 +220,7 @@ class EDMD(Estimator):
         if localised and (error := solved[0].forecast_error(inputs)) < _DETERMINISTIC:
             with contextlib.suppress(InputError):  # the start may lie off the data
                 first = estimate(begun.features, 0.0)
-                if first[0].forecast_error(inputs) < CLEARLY_BETTER * error:
+                if first[0].forecast_error(inputs) < _CLEARLY_BETTER * error:
                     return first
         return solved
 
@@ -233,7 +233,7 @@ class EDMD(Estimator):
             held_out = progress.best_score
         elif self.validation_fraction:
             if model.encoder:  # long blocks would hold all of a rare state, or none of it
-                pairs = problem.start.pairs.interleaved(_SCORED_PAIRS)
+                pairs = problem.start.pairs.interleaved(len(problem.rows))
                 blocks = block_moments(model.features.evaluator(), pairs)
             held = held_out_blocks(len(blocks), self.validation_fraction)
             held_out = model.score(blocks[held].sum(0), blocks[~held].sum(0))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopdict.koopman.pairs import Pairs
+from koopdict.koopman.pairs import RESIDENT_NUMBERS, Pairs
 
 FEWEST_PAIRS = 20_000  # with fewer, the second pass over the ends costs what is saved
 _LONGEST_SHIFT = 100  # a chunk evaluates so many frames beyond its own, of 256 at least
@@ -32,9 +32,10 @@ class Frames:
 
     @classmethod
     def of(cls, pairs: Pairs) -> Frames | None:
-        """Lay out pairs that are placed on a device, where that is possible and pays."""
+        """Lay out pairs on their device, where that is possible and pays."""
         shift = pairs.shift
-        if pairs.resident is None or len(pairs) < FEWEST_PAIRS or not 0 < shift <= _LONGEST_SHIFT:
+        fits = 2 * len(pairs) * pairs.variables <= RESIDENT_NUMBERS
+        if not (fits and len(pairs) >= FEWEST_PAIRS and 0 < shift <= _LONGEST_SHIFT):
             return None
         blocks = [list(pairs.stretches(first, end)) for first, end in pairs.blocks]
         lengths = [len(x) for block in blocks for x, _ in block]

@@ -55,10 +55,23 @@ def moments(evaluator: Differentiable, pairs: Pairs | Frames, kept: list[Evaluat
     So take the gradient before calling again with the same list.
     """
     sums = _Moments.apply(evaluator, pairs, kept, *evaluator.inputs)
-    if isinstance(pairs, Pairs):
-        return sums
-    (gram, crossed), (last, _, first) = sums, moments(evaluator, pairs.ends, [])
-    return torch.stack([gram - last, crossed, gram - first])
+    return sums if isinstance(pairs, Pairs) else _without(sums, moments(evaluator, pairs.ends, []))
+
+
+@torch.no_grad()
+def quick_block_moments(evaluator: Differentiable, pairs: Pairs) -> Tensor:
+    """As `block_moments`, with ψ evaluated once for x and y where the pairs allow it."""
+    if (frames := Frames.of(pairs)) is None:
+        return block_moments(evaluator, pairs)
+    return _without(
+        _frame_moments(evaluator, frames, None, ()), block_moments(evaluator, frames.ends)
+    )
+
+
+def _without(sums: Tensor, ends: Tensor) -> Tensor:
+    """Take (..., 2, size, size) sums over frames to (..., 3, size, size) moments of the pairs."""
+    (gram, crossed), (last, _, first) = sums.unbind(-3), ends.unbind(-3)
+    return torch.stack([gram - last, crossed, gram - first], dim=-3)
 
 
 def _frame_moments(

@@ -109,7 +109,7 @@ class Information(Vamp):
         super().__init__(*arguments)
         self.processes = processes
         # It starts near its best, and what a long wait adds is below the score's own noise.
-        self.least_score_gain, self.patience = _SCORE_NOISE * processes, 0.15
+        self.least_score_gain, self.patience = _SCORE_NOISE * processes, 0.1
 
     def merit(self, sums: Tensor) -> float:
         """Judge (3, N, N) moments; higher is better."""

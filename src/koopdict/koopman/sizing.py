@@ -22,10 +22,14 @@ _FIRST_DIRECTIONS = 8  # the search starts from TICA's count, up to this
 _CYCLE_DIRECTIONS = 4  # they hold a cycle, or a torus
 _SIZES = (25, 50, 100, 200)
 _SMALL_SIZE = 12  # for data that cannot afford the first
+# With fewer cells, states share one. Too few frames then go astray for a subsample to show it, but
+# enough to shorten the time between rare events.
+_CELLS_PER_STATE = 3
 _PAIRS_PER_FUNCTION = 20
 _START_SAMPLES = 2500
 _LEAST_GAIN = 0.005  # in `information`, for each process: half a percent of its timescale
-CLEARLY_BETTER = 0.7  # a ratio of squared forecast errors that sampling error does not reach
+# A ratio of squared forecast errors. Down to a half, Gaussians may only be removing noise.
+_NONLINEAR = 0.4
 _LINEAR = 1e-6  # a share of the variance that linear forecasts may miss, and count as exact
 # A cycle whose linear forecast misses under this share has its harmonics among the inputs.
 # Gaussians would gain at one lag, and lose more over many.
@@ -101,7 +105,8 @@ def choose_size(
     affordable = [
         n for n in (_SMALL_SIZE, *_SIZES) if (n + rank) * _PAIRS_PER_FUNCTION <= len(pairs)
     ]
-    sizes = [given.n] if given.n else affordable[1:] or affordable
+    least = _SIZES[1] if _CELLS_PER_STATE * (rank + 1) > _SIZES[0] else _SIZES[0]
+    sizes = [given.n] if given.n else [n for n in affordable if n >= least] or affordable[-1:]
     most = min(len(names), DIRECTIONS[-1])
     counts = [directions] if directions else [*(k for k in DIRECTIONS if k < most), most]
     if not given.n:
@@ -115,7 +120,7 @@ def choose_size(
             return linear
         seen = directions or min(rank, _CYCLE_DIRECTIONS)
         features, blocks = candidate(seen, sizes[0])
-        better = gmean(forecast_errors(blocks, rank) / errors) < CLEARLY_BETTER
+        better = gmean(forecast_errors(blocks, rank) / errors) < _NONLINEAR
         return features if better else linear
     gain = _LEAST_GAIN * judged(rank)
     first = max(bisect(counts, min(rank, _FIRST_DIRECTIONS)) - 1, 0)
@@ -124,7 +129,7 @@ def choose_size(
         seen = _climb(lambda k: score(k, sizes[0]), counts[first::-1], -gain)
     if len(names) == most:  # TICA is blind to a slow amplitude, which all directions together show
         seen = _climb(lambda k: score(k, sizes[0]), [seen, counts[-1]], gain)
-    size = _climb(lambda n: score(seen, n), sizes, gain)
+    size = _climb(lambda n: score(seen, n), sizes, 2 * gain)  # it doubles the cost
     return candidate(seen, size)[0]
 
 

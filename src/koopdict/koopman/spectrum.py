@@ -15,14 +15,14 @@ from koopdict.koopman.delays import delayed, windows
 from koopdict.koopman.evaluators import LEAST_WEIGHT, Evaluation, Weighted
 from koopdict.koopman.features import Features
 from koopdict.koopman.forecast import Forecast, as_observables
-from koopdict.koopman.moments import block_moments
+from koopdict.koopman.moments import block_moments, quick_block_moments
 from koopdict.koopman.pairs import Pairs, slabs
 from koopdict.koopman.reduction import Encoder
 from koopdict.koopman.scores import Covariances, cut_off, koopman_matrix, vamp_e
 from koopdict.numerics.least_squares import whitener
 
 _VALUES_AT_ONCE = 2**17  # they stay in the cache
-_FORECAST_PAIRS = 20_000  # for the forecast of encoded inputs, whose cost grows with their number
+_FORECAST_PAIRS = 10_000  # for the forecast of encoded inputs, whose cost grows with their number
 _UNDAMPED = 5e-4  # the growth or decay in one radian
 _FORECAST_RIDGE = 0.01  # as a multiple of the ridge in training
 
@@ -228,7 +228,11 @@ def _moments_and_forecast(
         products = products + Forecast.products(points, chunk.values[:, : features.size], angles)
 
     evaluator = features.evaluator()
-    blocks = block_moments(evaluator, pairs, None if encoded else add_states)
+    blocks = (
+        quick_block_moments(evaluator, pairs)
+        if encoded
+        else block_moments(evaluator, pairs, add_states)
+    )
     if not blocks.isfinite().all():
         raise InputError(
             "The dictionary is NaN or infinite on some samples. Remove the functions that "

@@ -156,7 +156,9 @@ def _other_lags(summary: dict[str, Any]) -> Figures:
         {key: np.array(value, dtype=float) for key, value in summary[check].items()}
         for check in ("implied_timescales", "chapman_kolmogorov")
     )
-    figures = {"implied_timescales": _implied_timescales(implied, summary)}
+    figures, slowest = {}, summary["eigenpairs"][1]
+    if not slowest["oscillates"] or slowest["timescale_interval"][1]:  # a cycle has no timescale
+        figures["implied_timescales"] = _implied_timescales(implied, summary)
     if len(test["eigenpairs"]) and len(test["lags"]) > 1:
         figures["chapman_kolmogorov"] = _chapman_kolmogorov(test, summary)
     return figures

@@ -40,10 +40,12 @@ def free_energy(
         axis.plot(middles[0], energy)
     names = [f"φ{j + 1}{' (doubtful)' * summary['doubtful'][j]}" for j in chosen]
     axis.set(xlabel=names[0], ylabel=[*names, "F (kT)"][1])
+    bins = tuple(np.digitize(column, edge[1:-1]) for column, edge in zip(points.T, edges))
     for number, state in enumerate(summary["states"]):
         inside = (subsample.features @ model.memberships).argmax(1) == number
-        if inside.any():
-            place = [*np.median(points[inside], axis=0), 0][:2]
+        if inside.any():  # mark its lowest point
+            lowest = np.where(inside, density[bins], 0).argmax()
+            place = [*points[lowest], energy.data[bins][lowest]][:2]
             name = f"{state['name']}: {answer.percent(state['population'])}"
             axis.plot(
                 *place, "o", color=f"C{number}", markeredgecolor="w", markersize=8, label=name
