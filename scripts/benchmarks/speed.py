@@ -84,7 +84,7 @@ def sparse_fits() -> Iterator[Row]:
     lorenz = LORENZ.simulate(5000)
     (states,), (t,) = lorenz.trajectories, lorenz.times
     times = race(
-        lambda: SINDy(Monomials(2)).fit(states, t=t),
+        lambda: SINDy(Monomials(2), refine=False).fit(states, t=t),
         lambda: peers.pysindy_sweep(pysindy.PolynomialLibrary(2), states, t, THRESHOLDS),
     )
     yield ratio_row("sparse fit of Lorenz, beside PySINDy's 10 thresholds", 1, *times)
@@ -107,13 +107,13 @@ def sparse_fits() -> Iterator[Row]:
 
 def chua_fits() -> Iterator[Row]:
     record = chua()
-    (seconds,) = race(lambda: SINDy(Terms(CHUA.terms)).fit_record(record), rounds=3)
+    (seconds,) = race(lambda: SINDy(Terms(CHUA.terms), refine=False).fit_record(record), rounds=3)
     yield "a Chua discovery, search included", "under 10 s", f"{seconds:.1f} s", seconds < 10
 
     def local(solver: str, steps: int | None) -> SINDy:
         terms = Terms([term for term in CHUA.terms if term != "1"], init={"w1": 1.9, "w2": 1.0})
         settings = {"solver": solver, "max_steps": steps, "search": False, "sparse": False}
-        return SINDy(terms, **settings).fit_record(record)
+        return SINDy(terms, refine=False, **settings).fit_record(record)
 
     def steps_needed(solver: str) -> int:
         """The first step from which w1 stays within 1e-5."""

@@ -58,8 +58,10 @@ class _Problem(Problem):
 
     def signature(self) -> np.ndarray:
         # Encoded data differ in their rounding from one machine to the next.
-        inputs = Pairs.of(self.record, 1) if self.start.reduction else None
-        return super().signature() if inputs is None else inputs.take(inputs.spread(50))
+        if self.start.reduction is None:
+            return super().signature()
+        inputs = Pairs.of(self.record, 1)
+        return inputs.take(inputs.spread(50))
 
 
 class EDMD(Estimator):
@@ -150,30 +152,26 @@ class EDMD(Estimator):
 
     def _solve(self, problem: _Problem, progress: Progress) -> dict[str, Any]:
         begun, rng, lag_time = problem.start, problem.rng, self.lag * problem.dt
-        pairs, windows = begun.pairs, delayed(problem.record, begun.delays)
+        pairs, names, windows = begun.pairs, begun.variables, delayed(problem.record, begun.delays)
         inputs = Pairs.of(windows, self.lag, self.stride)
         model, blocks, weighted = self._estimate(problem, inputs)
         model.delays, kept_the_start = begun.delays, model.features is begun.features
         scores = self._scores(model, blocks, problem, None if kept_the_start else progress)
         subsample = Subsample.of(model, pairs)
         eigenpairs = assess(model, weighted, pairs, subsample, lag_time, begun.searched, rng)
-        for each, described in zip(eigenpairs, loadings(model, inputs, subsample, begun.variables)):
+        for each, described in zip(eigenpairs, loadings(model, inputs, subsample, names)):
             each |= described
         warnings = checks.record_warnings(problem.record)
         warnings += spectrum_warnings(model, eigenpairs, pairs, subsample)
+        notes = begun.notes + [_KEPT_THE_START] * kept_the_start
         other_lags: dict[str, Any] = {}
         if windows.targets is None:
             other_lags, failures = check_lags(model, begun.series, self.lag, problem.dt, eigenpairs)
-            warnings += failures
-        biased = windows.weights is not None
-        states.find_states(model, eigenpairs, subsample, self.n_states, biased, rng)
-        found, times = [], np.zeros((0, 0))
-        if model.memberships.size:
-            weights = states.pair_weights(windows, self.lag, self.stride)
-            found = states.describe_states(
-                model, subsample, pairs, inputs, begun.variables, weights
-            )
-            times = states.passage_times(model, subsample, lag_time)
+            notes, warnings = notes + begun.left_out, warnings + failures
+        else:  # no other lag can show that it mattered
+            warnings += begun.left_out
+        weights = states.pair_weights(windows, self.lag, self.stride)
+        states.find_states(model, eigenpairs, subsample, self.n_states, weights is not None, rng)
         self.model_, self.initial_dictionary_ = model, begun.features.dictionary
         dictionary = model.features.dictionary
         return {
@@ -181,8 +179,8 @@ class EDMD(Estimator):
             "timescales": [each["timescale"] for each in eigenpairs[1:]],
             "doubtful": [each["doubtful"] for each in eigenpairs],
             "eigenpairs": eigenpairs,
-            "states": found,
-            "passage_times": times,
+            "states": states.describe_states(model, subsample, pairs, inputs, names, weights),
+            "passage_times": states.passage_times(model, subsample, lag_time),
             **other_lags,
             **scores,
             "lag": self.lag,
@@ -191,10 +189,10 @@ class EDMD(Estimator):
             "delays": begun.delays,
             "projection": _directions(dictionary) if model.encoder else None,
             "n_pairs": len(pairs),
-            "n_features": len(begun.variables),
-            "variables": begun.variables,
+            "n_features": len(names),
+            "variables": names,
             "dictionary": {"functions": dictionary.names(), **dictionary.describe()},
-            "notes": begun.notes + [_KEPT_THE_START] * kept_the_start + parameter_notes(dictionary),
+            "notes": notes + parameter_notes(dictionary),
             "warnings": warnings,
         }
 

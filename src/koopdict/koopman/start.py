@@ -47,6 +47,17 @@ class Start:
         # Any filter of a window persists, so with delays only cross-validation tells signal.
         return math.inf if self.delays and not self.reduction.rank else self.reduction.searched
 
+    @property
+    def left_out(self) -> list[str]:
+        """Say what an SVD has dropped, if that is much."""
+        if self.reduction is None or self.reduction.lost < _LARGEST_LOSS:
+            return []
+        return [
+            "The inputs are too many for TICA on these data, so an SVD went first. It left out "
+            f"{self.reduction.lost:.0%} of their variance, and any slow process that lies only "
+            "there. Fewer inputs, or more samples, lose less."
+        ]
+
 
 def start(settings: Any, record: Series, rng: np.random.Generator) -> Start:
     """Place a copy of an `EDMD`'s dictionary on the data, behind its delays and its projection."""
@@ -54,9 +65,8 @@ def start(settings: Any, record: Series, rng: np.random.Generator) -> Start:
     dictionary = as_dictionary(copy.deepcopy(given))
     variables = dictionary.spell(record.names)
     if isinstance(dictionary, Gaussians) and dictionary.periodic is not None:
-        record = replace(
-            record, periodic=Gaussians(1, periodic=dictionary.periodic).build(variables).angles
-        )
+        angles = Gaussians(1, periodic=dictionary.periodic).build(variables).angles
+        record = replace(record, periodic=angles)
     automatic = settings.delays == "auto"
     delays = count_delays(record, settings.lag) if automatic else int(settings.delays)
     notes = [f"Delays, as forecasts ask for them: {delays}."] * automatic
@@ -71,7 +81,7 @@ def start(settings: Any, record: Series, rng: np.random.Generator) -> Start:
         return Start(features, variables, delays, series, pairs, pairs, notes=notes)
     features, reduction, training = _projected(settings, dictionary, series, delays, rng)
     pairs = Pairs.of(reduction.series, settings.lag, settings.stride)
-    notes += _projection_notes(features.dictionary, reduction, len(series.names))
+    notes.append(_projection_note(features.dictionary, len(series.names)))
     return Start(features, variables, delays, reduction.series, pairs, training, reduction, notes)
 
 
@@ -150,18 +160,13 @@ def _check_count(pairs: int, needed: int, purpose: str) -> None:
         )
 
 
-def _projection_notes(dictionary: Dictionary, reduction: Reduction, inputs: int) -> list[str]:
-    if isinstance(dictionary, Projected):
-        seen = f"{len(dictionary.dictionary.names())} functions of {dictionary.directions} learned"
-        seen += " directions" + f", and {dictionary.coordinates} slow coordinates" * bool(
-            dictionary.coordinates
-        )
-    else:
+def _projection_note(dictionary: Dictionary, inputs: int) -> str:
+    if not isinstance(dictionary, Projected):
         seen = f"{len(dictionary.variables)} slow coordinates, so the model is linear"
-    notes = [f"The {inputs} inputs were projected: the dictionary holds {seen}."]
-    if reduction.lost > _LARGEST_LOSS:
-        notes.append(
-            f"The inputs are too many for TICA on these data, so an SVD went first. It left out "
-            f"{reduction.lost:.0%} of their variance, and any slow process that lies only there."
+    else:
+        seen = f"{len(dictionary.dictionary.names())} functions of {dictionary.directions} learned"
+        seen += " direction" + "s" * (dictionary.directions > 1)
+        seen += f", and the slowest {dictionary.coordinates} of TICA's" * (
+            dictionary.coordinates > 0
         )
-    return notes
+    return f"The {inputs} inputs were projected: the dictionary holds {seen}."

@@ -143,6 +143,8 @@ def describe_states(
     `pairs` are of states and `inputs` of windows; `weights` is (pairs,), for a biased run.
     """
     x, count = subsample.states[0], spectrum.memberships.shape[1]
+    if not count:
+        return []
     labels = (subsample.features @ spectrum.memberships).argmax(1)
     if weights is None:
         populations = np.bincount(
@@ -182,7 +184,8 @@ def passage_times(spectrum: Spectrum, subsample: Subsample, lag_time: float) -> 
     to a state solve (I − P) t = τ on the other states (Kemeny and Snell, 1960).
     """
     features, mixtures = subsample.features, spectrum.memberships
-    count = mixtures.shape[1]
+    if not (count := mixtures.shape[1]):
+        return np.zeros((0, 0))
     both = features @ np.hstack([mixtures, spectrum.matrix @ mixtures])
     inside = (
         np.eye(count)[both[:, :count].argmax(1)]

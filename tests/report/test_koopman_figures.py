@@ -1,0 +1,55 @@
+"""What a run shows of oscillations and of a biased run."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from koopdict import EDMD, load
+from koopdict.report import answer, koopman, predictions
+from koopdict.report.run import Run
+
+
+def test_a_run_with_delays_shows_its_modes_and_leaves_a_traced_file(command, monkeypatch):
+    t = 0.1 * np.arange(400)
+    x = np.sin(2 * t) + np.random.default_rng(0).normal(0, 0.02, len(t))
+    pd.DataFrame({"time (s)": t, "x": x}).to_csv("x.csv", index=False)
+    data = "experiment=edmd", "data.path=x.csv"
+    result = command(*data, "estimator.delays=20", "logger=none", "callbacks=none")
+    assert result["warnings"] == []
+    assert answer.headline(result).startswith("periods 3.14")
+    assert "period (s)" in Path("run/report.html").read_text(encoding="utf-8")
+    assert Path("run/figures/modes.png").exists()
+    model, traced = load("run/model.pt"), torch.jit.load("run/eigenfunctions.pt")
+    np.testing.assert_allclose(
+        traced(torch.tensor(x[:, None]))[:, 1], model.transform(x)[:, 1].real
+    )
+    monkeypatch.setattr(predictions, "_ROWS_AT_ONCE", 15)  # a history then spans several parts
+    command(*data, "apply=run/model.pt", folder="applied")
+    np.testing.assert_allclose(
+        pd.read_csv("applied/predictions.csv")["x_next"], model.predict(x)[:, 0]
+    )
+
+
+def test_the_free_energy_surface_is_reweighted(tmp_path):
+    rng = np.random.default_rng(0)
+    labels = (rng.random(4000) < 0.03).cumsum() % 2
+    model = EDMD(max_steps=0)
+    record = model.record(labels + rng.normal(0, 0.05, len(labels)), weights=np.exp(-5.0 * labels))
+    record.units = {"x1": "nm"}
+    figures = koopman.draw(Run("edmd", model.fit_record(record), record, tmp_path, {}, ""))
+    assert figures["eigenfunctions"].axes[0].get_xlabel() == "x1 (nm)"
+    axis = figures["free_energy"].axes[0]
+    (surface,) = axis.collections
+
+    def level(place):
+        return next(
+            low
+            for low, path in zip(surface.levels, surface.get_paths())
+            if path.contains_point(place)
+        )
+
+    depths = sorted(level(line.get_xydata()[0]) for line in axis.lines)
+    assert depths == pytest.approx([0, 5], abs=1.1)
