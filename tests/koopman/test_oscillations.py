@@ -47,6 +47,14 @@ def test_without_delays_it_is_no_pair_of_metastable_states(channel):
     assert summary["doubtful"][1]
 
 
+def test_runs_that_relax_alike_are_no_oscillation():
+    kicks = np.random.default_rng(0).normal(0, 0.1, (50, 60))
+    kicks[:, 0] = 3
+    assert (
+        EDMD(Coordinates()).fit(list(lfilter([1], [1, -0.95], kicks))).summary()["warnings"] == []
+    )
+
+
 def test_delayed_coordinates_are_an_autoregression(walk):
     model = EDMD(Coordinates(), delays=2).fit([walk[:2], walk])
     past = np.c_[np.ones(len(walk) - 2), walk[:-2], walk[1:-1], walk[2:]]

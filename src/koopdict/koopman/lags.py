@@ -17,7 +17,7 @@ from koopdict.data.records import Series
 from koopdict.errors import InputError
 from koopdict.koopman.evaluators import LEAST_WEIGHT
 from koopdict.koopman.evidence import NOISE, correlations, modulus_interval, rates
-from koopdict.koopman.pairs import check_lag
+from koopdict.koopman.pairs import RESIDENT_NUMBERS, check_lag
 from koopdict.koopman.scores import Covariances
 from koopdict.koopman.spectrum import Spectrum, eigenpairs, timescales
 from koopdict.numerics.least_squares import whitener
@@ -61,10 +61,11 @@ class Traces:
         columns = np.hstack(
             [constant, right.real, right.imag[:, turning], spectrum.emphasis[:, None]]
         )
-        pieces = [spectrum.evaluate(x, columns).T for x in _stretches(series, lag)]
-        values = np.concatenate(pieces, axis=1)
-        piece = np.repeat(np.arange(len(pieces)), [each.shape[1] for each in pieces])
-        values = np.ascontiguousarray(values)
+        pieces = _stretches(series, lag)
+        piece = np.repeat(np.arange(len(pieces)), [len(x) for x in pieces])
+        if len(piece) * len(series.names) <= RESIDENT_NUMBERS:  # they may be many and short
+            pieces = [np.concatenate(pieces)]
+        values = np.concatenate([spectrum.evaluate(x, columns) for x in pieces]).T.copy()
         return cls(spectrum, processes, values[:-1], values[-1].clip(LEAST_WEIGHT), piece)
 
     def reaches(self, lag: int) -> bool:
@@ -179,11 +180,12 @@ def chapman_kolmogorov(traces: Traces, lag: int, processes: Sequence[int]) -> di
     }
 
 
-def hidden_period(trace: np.ndarray) -> int:
+def hidden_period(trace: np.ndarray, piece: np.ndarray) -> int:
     """Give the period, in samples, at which (frames,) values swing; 0 if they only relax.
 
     The autocorrelation must fall below 0 by three of Bartlett's (1946) standard errors,
-    √(2 Σρ² / frames), with the sum up to its first zero.
+    √(2 Σρ² / frames), with the sum up to its first zero. Two periods must fit into a typical
+    `piece`, since runs that relax alike look periodic once they are joined.
     """
     size = fft.next_fast_len(len(trace) * 5 // 4, real=True)
     power = np.abs(fft.rfft(trace - trace.mean(), size)) ** 2
@@ -192,7 +194,8 @@ def hidden_period(trace: np.ndarray) -> int:
         return 0
     lobe = rho[: 3 * zero + 1] / rho[0]
     error = np.sqrt(2 * np.square(lobe[:zero]).sum() / len(trace))
-    return 2 * int(lobe.argmin()) if lobe.min() < -max(3 * error, _LEAST_SWING) else 0
+    period, swings = 2 * int(lobe.argmin()), lobe.min() < -max(3 * error, _LEAST_SWING)
+    return period if swings and 2 * period <= np.median(np.bincount(piece)[piece]) else 0
 
 
 def check_lags(
@@ -205,11 +208,8 @@ def check_lags(
     _allow_for_noise(traces, lag, dt, described)
     slowest = traces.processes[0]
     relaxes = spectrum.eigenvalues[slowest].real > 0 and not spectrum.oscillating[slowest]
-    if (
-        relaxes
-        and NOISE not in described[slowest]["doubts"]
-        and (period := hidden_period(traces.values[1]))
-    ):
+    clear = NOISE not in described[slowest]["doubts"]
+    if relaxes and clear and (period := hidden_period(traces.values[1], traces.piece)):
         described[slowest]["doubts"].append(HIDDEN_CYCLE)
         cure = (
             "Set reversible=False" if spectrum.reversible else 'Set delays="auto", or raise delays'

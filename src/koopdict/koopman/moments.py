@@ -17,7 +17,6 @@ from koopdict.koopman.frames import Frames
 from koopdict.koopman.pairs import Pairs
 
 Evaluator = Differentiable | Weighted
-_ZERO = torch.zeros((), dtype=torch.float64)
 KEPT_NUMBERS = 2**25  # up to this many values of ψ are kept for the gradient; more are recomputed
 
 
@@ -31,6 +30,15 @@ def _evaluated(
         yield points, chunk
 
 
+def _added(total: Tensor | None, left: Tensor, right: Tensor) -> Tensor:
+    """Add left · rightᵀ to a float64 total, in place."""
+    if total is None:
+        return (left @ right.mT).double()
+    return (
+        total.baddbmm_(left, right.mT) if left.dtype == total.dtype else total.add_(left @ right.mT)
+    )
+
+
 @torch.no_grad()
 def block_moments(
     evaluator: Evaluator,
@@ -39,10 +47,11 @@ def block_moments(
     earlier: Sequence[Evaluation] = (),
 ) -> Tensor:
     """Sum the moments of each block: (blocks, 3, size, size). `visit` sees each chunk's points."""
-    xx_xy = yy = _ZERO
+    xx_xy: Any = None
+    yy: Any = None
     for points, chunk in _evaluated(evaluator, pairs, earlier):
         of_x, of_y = chunk.values.chunk(2, dim=1)
-        xx_xy, yy = xx_xy + (of_x @ chunk.values.mT).double(), yy + (of_y @ of_y.mT).double()
+        xx_xy, yy = _added(xx_xy, of_x, chunk.values), _added(yy, of_y, of_y)
         if visit:
             visit(points, chunk)
     return pairs.gather(torch.stack([*xx_xy.chunk(2, dim=2), yy], dim=1))
@@ -81,13 +90,14 @@ def _frame_moments(
     earlier: Sequence[Evaluation],
 ) -> Tensor:
     """Sum each block's ψψᵀ over all frames, and ψ(x)ψ(y)ᵀ: (blocks, 2, size, size)."""
-    sums, shift = _ZERO, frames.pairs.shift
+    sums: list[Any] = [None, None]
+    shift = frames.pairs.shift
     for points, chunk in _evaluated(evaluator, frames, earlier):
         now, later = chunk.values[..., :-shift], chunk.values[..., shift:]
-        sums = sums + torch.stack([now @ now.mT, now @ later.mT], dim=1).double()
+        sums = [_added(total, now, other) for total, other in zip(sums, (now, later))]
         if visit:
             visit(points, chunk)
-    return frames.pairs.gather(sums)
+    return frames.pairs.gather(torch.stack(sums, dim=1))
 
 
 def _pair_slope(slope: Tensor, values: Tensor, out: Tensor) -> None:

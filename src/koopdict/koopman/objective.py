@@ -111,6 +111,9 @@ class Information(Vamp):
         # It starts near its best, and what a long wait adds is below the score's own noise.
         self.least_score_gain, self.patience = _SCORE_NOISE * processes, 0.1
 
+    def least_gain(self, loss: float) -> float:
+        return self.least_score_gain / 10
+
     def merit(self, sums: Tensor) -> float:
         """Judge (3, N, N) moments; higher is better."""
         return self._merit(Covariances.of(sums, self.ridge, self.reversible)).item()

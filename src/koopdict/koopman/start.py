@@ -162,7 +162,7 @@ def _check_count(pairs: int, needed: int, purpose: str) -> None:
 
 def _projection_note(dictionary: Dictionary, inputs: int) -> str:
     if not isinstance(dictionary, Projected):
-        seen = f"{len(dictionary.variables)} slow coordinates, so the model is linear"
+        seen = f"the slowest {len(dictionary.variables)} of TICA's coordinates, so it is linear"
     else:
         seen = f"{len(dictionary.dictionary.names())} functions of {dictionary.directions} learned"
         seen += " direction" + "s" * (dictionary.directions > 1)
