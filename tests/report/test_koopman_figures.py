@@ -36,20 +36,20 @@ def test_a_run_with_delays_shows_its_modes_and_leaves_a_traced_file(command, mon
 def test_the_free_energy_surface_is_reweighted(tmp_path):
     rng = np.random.default_rng(0)
     labels = (rng.random(4000) < 0.03).cumsum() % 2
-    model = EDMD(max_steps=0)
-    record = model.record(labels + rng.normal(0, 0.05, len(labels)), weights=np.exp(-5.0 * labels))
-    record.units = {"x1": "nm"}
-    figures = koopman.draw(Run("edmd", model.fit_record(record), record, tmp_path, {}, ""))
-    assert figures["eigenfunctions"].axes[0].get_xlabel() == "x1 (nm)"
-    axis = figures["free_energy"].axes[0]
-    (surface,) = axis.collections
-
-    def level(place):
-        return next(
-            low
-            for low, path in zip(surface.levels, surface.get_paths())
-            if path.contains_point(place)
-        )
-
-    depths = sorted(level(line.get_xydata()[0]) for line in axis.lines)
-    assert depths == pytest.approx([0, 5], abs=1.1)
+    x, depths = labels + rng.normal(0, 0.05, len(labels)), []
+    for bias in 0.0, 5.0:
+        model = EDMD(max_steps=0)
+        record = model.record(x, weights=np.exp(-bias * labels))
+        record.units = {"x1": "nm"}
+        figures = koopman.draw(Run("edmd", model.fit_record(record), record, tmp_path, {}, ""))
+        assert figures["eigenfunctions"].axes[0].get_xlabel() == "x1 (nm)"
+        axis = figures["free_energy"].axes[0]
+        bands = list(zip(axis.collections[0].levels, axis.collections[0].get_paths()))
+        levels = {
+            round(state["centre"]["x1"]): level
+            for state, mark in zip(model.summary()["states"], axis.lines)
+            for level, band in bands[::-1]
+            if band.contains_point(mark.get_xydata()[0])
+        }
+        depths.append(levels[1] - levels[0])
+    assert depths[1] - depths[0] == pytest.approx(5, abs=1)
