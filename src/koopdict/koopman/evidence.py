@@ -119,8 +119,9 @@ def assess(
     share = weights.mean(0) ** 2 / np.square(weights).mean(0).clip(1e-300)
     lags_seen = len(pairs) / max(pairs.overlap, 1)
     shifts = _coarsening_shifts(spectrum, blocks.sum(0), moduli >= noise)
+    shifts = shifts.cumsum() * (shifts > 0)  # each eigenfunction inherits the slower ones' errors
     limits[1] *= moduli.clip(1e-300, 1) ** -shifts.clip(max=1)
-    unresolved = (shifts.cumsum() > _LARGEST_SHIFT) & (shifts > 0) & (moduli >= noise)
+    unresolved = (shifts > _LARGEST_SHIFT) & (moduli >= noise)
     unresolved[spectrum.processes[0]] = False  # its interval tells
     doubts = {
         "above 1 in modulus": moduli > 1.002,

@@ -113,8 +113,8 @@ def _frame_slope(slope: Tensor, values: Tensor, out: Tensor, shift: int) -> None
     # Products of whole chunks are the faster, so the frames with no partner are zeroed after.
     torch.bmm(gram + gram.mT, values, out=out)
     out[..., -shift:] = 0
-    out[..., :-shift] += crossed @ values[..., shift:]
-    out[..., shift:] += crossed.mT @ values[..., :-shift]
+    out[..., :-shift].baddbmm_(crossed, values[..., shift:])
+    out[..., shift:].baddbmm_(crossed.mT, values[..., :-shift])
 
 
 class _Moments(torch.autograd.Function):

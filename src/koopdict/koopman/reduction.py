@@ -32,6 +32,7 @@ _PAIRS_PER_COLUMN = 5  # with fewer, TICA's directions are mostly noise
 _MOST_COLUMNS = 2000  # TICA's memory grows with their square
 _MOST_COMPONENTS = 100  # of an SVD
 _NOISE_FLOOR = 1.2  # the leading singular values of noise lie within this ratio of each other
+_ROUNDING = 1e-6  # of the largest singular value; whitening would magnify what lies below
 _HELD_NUMBERS = 2**25  # of an SVD's sample, and of encoded data; more are encoded as they are read
 _ERRORS = 2.5  # standard errors of a held-out correlation
 _LEAST_CORRELATION, _SURE_CORRELATION = 0.05, 0.6
@@ -166,8 +167,11 @@ def _principal_components(pairs: Pairs, angles: list[bool], count: int) -> tuple
     sample, standardise = _standardised_sample(pairs, angles, 50 * count)
     _, sizes, directions = randomized_svd(sample.numpy(), count, n_iter=2, random_state=0)
     # Where samples are few, TICA would fit them with the components that are only noise.
-    if count < _MOST_COMPONENTS and (clear := sizes > _NOISE_FLOOR * sizes[-1]).any():
-        sizes, directions = sizes[clear], directions[clear]
+    clear = sizes > _NOISE_FLOOR * sizes[-1]
+    kept = (sizes >= _ROUNDING * sizes[0]) & (
+        clear | (count == _MOST_COMPONENTS or not clear.any())
+    )
+    sizes, directions = sizes[kept], directions[kept]
     basis = torch.from_numpy(directions.T) / standardise.scale[:, None]
     total = max(float(sample.norm()) ** 2, 1e-300)
     return Encoder(angles, standardise.shift, basis), 1 - np.square(sizes).sum() / total
