@@ -136,7 +136,7 @@ def test_burgers_and_its_application(command, public_data):
 
 def test_a_spreadsheet_export_is_fitted_and_applied(command, swing):
     result = command("experiment=sindy", *swing, 'dictionary.terms={x:["x","y"],y:["x","x^3"]}')
-    assert result["equations"] == ["x' = 1 y", "y' = -4 x"]
+    assert result["equations"] == ["x' = y", "y' = -4 x"]
     Path("new.csv").write_text("y,x\n1,2\n3,4\n")
     command("apply=run/model.pt", "data.path=new.csv", folder="applied")
     np.testing.assert_allclose(

@@ -1,4 +1,6 @@
 _target_: koopdict.PDEFind
+inputs: ${oc.select:data.inputs,null}
+order: 1 # 2: equations for second derivatives; or by state, as {y: 2}
 sparse: true
 search: null # null: with varpro only
 criterion: significance # or pdefind

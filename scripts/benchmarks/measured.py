@@ -54,7 +54,7 @@ def rows() -> Iterator[Row]:
     yield from on_speed()
 
 
-def odebench(noise: float, seed: int, only=None) -> Iterator[Trial]:
+def odebench(noise: float, seed: int, only=None, listed: bool = True) -> Iterator[Trial]:
     """Fit both starts of each system. The error is the field's, in the box around the orbits."""
     orbits = np.load(DATA / "odebench" / "trajectories.npz")
     for system in json.loads((DATA / "odebench" / "systems.json").read_text()):
@@ -64,13 +64,17 @@ def odebench(noise: float, seed: int, only=None) -> Iterator[Trial]:
         clean = orbits[f"system_{system['id']}"]
         noisy = clean * (1 + noise * rng.normal(size=clean.shape))
         started = time.process_time()
-        model = SINDy(Terms(system["terms"]), names).fit(list(noisy), t=orbits["t"])
+        model = SINDy(Terms(system["terms"]) if listed else None, names).fit(
+            list(noisy), t=orbits["t"]
+        )
         seconds = time.process_time() - started
         points = rng.uniform(clean.min((0, 1)), clean.max((0, 1)), (400, len(names)))
         formulas = (parse(text.replace("cot(", "1/tan(")) for text in system["truth"])
         true = np.column_stack([f.evaluate(dict(zip(names, points.T)), NUMPY) for f in formulas])
         kept = np.argsort(np.linalg.norm(true, axis=1))[:380]
-        error = np.linalg.norm((model.predict(points) - true)[kept]) / np.linalg.norm(true[kept])
+        error = np.linalg.norm(
+            (model.predict(points, t=orbits["t"][:400]) - true)[kept]
+        ) / np.linalg.norm(true[kept])
         yield Trial(str(system["id"]), error, model.summary(), seconds)
 
 

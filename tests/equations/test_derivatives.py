@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import lfilter
 
 from koopdict.equations.derivatives import differences, noise_level, smooth, windows
-from koopdict.equations.residuals import Noise
+from koopdict.equations.residuals import Basis, Noise
 
 RNG = np.random.default_rng(0)
 EVEN = np.linspace(0, 6, 200)
@@ -36,5 +36,7 @@ def test_noise_is_measured_and_mostly_removed():
 def test_the_variance_of_a_mean_of_correlated_errors():
     errors = lfilter([1], [1, -0.8], np.random.default_rng(1).normal(size=100_000))
     direction = np.full((len(errors), 1), len(errors) ** -0.5)
-    variance = Noise.of(errors - errors.mean(), direction, ordered=True).covariance(direction)
+    variance = Noise.of(errors - errors.mean(), Basis(direction), ordered=True).covariance(
+        direction
+    )
     assert variance.item() == pytest.approx(1 / (1 - 0.8) ** 2, rel=0.2)

@@ -73,7 +73,7 @@ def test_two_fields_and_a_source_in_space():
     fields = {"u": right + left, "v": left - right + np.cos(1.5 * X) / 1.5}
     terms = Terms(["u", "v", "u_x", "v_x", "u*v", "u_xx", "sin(k*x)"])
     model = PDEFind(terms).fit(fields, x=X, t=T)
-    assert model.equations(3) == ["u_t = 1 v_x + 1 sin(1.5*x)", "v_t = 1 u_x"]
+    assert model.equations(3) == ["u_t = v_x + sin(1.5*x)", "v_t = u_x"]
 
 
 def test_swapped_axes_and_unknown_derivatives_are_named():
@@ -81,3 +81,48 @@ def test_swapped_axes_and_unknown_derivatives_are_named():
         PDEFind().fit(drifting_waves().T, x=X, t=T)
     with pytest.raises(InputError, match="u_y is not among the variables"):
         PDEFind(Terms(["u_x", "u*u_y"])).fit(drifting_waves(), x=X, t=T)
+
+
+def noisy(u):
+    return u + 0.01 * u.std() * np.random.default_rng(0).normal(size=u.shape)
+
+
+def test_a_damped_wave():
+    def wave(t):
+        return sum(
+            np.exp(-0.2 * t) * np.cos(np.sqrt(k * k - 0.04) * t) * np.sin(k * X + k)
+            for k in (1, 2, 4)
+        )
+
+    t = np.linspace(0, 4, 100)
+    model = PDEFind(order=2).fit(noisy(wave(t[:, None])), x=X, t=t)
+    assert model.coefficients_ == {"u": pytest.approx({"u_xx": 1, "u_t": -0.4}, rel=0.03)}
+    assert model.equations()[0].startswith("u_tt = ")
+    found = model.simulate({"u": wave(0), "u_t": -0.2 * wave(0)}, t[:20])
+    np.testing.assert_allclose(found["u"], wave(t[:20, None]), atol=0.02)
+
+
+def test_an_input_that_is_constant_in_time():
+    rate = 1 + 0.5 * np.sin(X)
+    u = (2 + np.cos(3 * X)) * np.exp(-rate * T[:, None])
+    model = PDEFind(inputs=["K"]).fit({"u": noisy(u), "K": rate}, x=X, t=T)
+    assert model.coefficients_ == {"u": pytest.approx({"K*u": -1}, rel=0.01)}
+    np.testing.assert_allclose(model.predict({"u": u, "K": rate}), -rate * u, rtol=0.01)
+    np.testing.assert_allclose(model.simulate(u[0], T, True, inputs=rate), u, rtol=0.02)
+
+
+@pytest.mark.parametrize("measure", [np.array, noisy])
+def test_obstacles_and_dropouts(measure):
+    u = measure(drifting_waves())
+    u[:, 28:34] = u[np.random.default_rng(1).random(u.shape) < 0.01] = np.nan
+    summary = PDEFind(Terms(["u", "u_x", "u_xx", "u*u_x"])).fit(u, x=X, t=T).summary()
+    assert summary["coefficients"] == {"u": pytest.approx({"u_x": -1, "u_xx": 0.1}, rel=0.02)}
+    assert "touch a gap" in " ".join(summary["notes"])
+
+
+def test_a_step_in_the_first_snapshot():
+    x, t, k = np.linspace(0, 1, 60), np.linspace(0, 0.6, 80), np.pi * np.arange(1, 400, 2)
+    u = np.einsum("k,kx,kt->tx", 4 / k, np.sin(np.outer(k, x)), np.exp(-0.2 * np.outer(k**2, t)))
+    assert PDEFind().fit(noisy(u), x=x, t=t).coefficients_ == {
+        "u": pytest.approx({"u_xx": 0.2}, rel=0.03)
+    }

@@ -118,7 +118,7 @@ def test_a_dataframe_brings_its_time_and_its_labels():
     t = np.linspace(0, 6, 300)
     frame = pd.DataFrame({"Time (s)": t, "x (m)": np.sin(2 * t), "v": 2 * np.cos(2 * t), "c": 3.0})
     model = SINDy(Terms(["1", "x", "v"])).fit(frame)
-    assert model.equations() == ["x' = 1 v", "v' = -4 x", "c' = 0"]
+    assert model.equations() == ["x' = v", "v' = -4 x", "c' = 0"]
     assert not model.summary()["warnings"]
     orbit = model.simulate(pd.Series({"c": 3, "v": 2, "x": 0}), t)
     np.testing.assert_allclose(orbit, frame.iloc[:, 1:], atol=1e-6)

@@ -18,3 +18,13 @@ def test_the_best_subset_is_that_of_brute_force(seed):
 
     expected = min(itertools.product([False, True], repeat=8), key=cost)
     assert best_subset(columns * 10.0 ** np.arange(8), target, prices).tolist() == list(expected)
+
+
+def test_a_few_among_hundreds_of_columns():
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(500, 300)) + rng.normal(size=(500, 1))
+    columns[:, 0] = (
+        columns[:, 7] + columns[:, 99] + 0.3 * rng.normal(size=500)
+    )  # a decoy, picked first
+    target = columns[:, [7, 99, 250]] @ [1, 1, 0.2] + 0.1 * rng.normal(size=500)
+    assert np.flatnonzero(best_subset(columns, target, np.full(300, 0.2))).tolist() == [7, 99, 250]

@@ -160,12 +160,17 @@ def _delay(signal: Node, lag: Node) -> Node:
 
 
 def substitute(text: str, values: Mapping[str, str]) -> str:
-    """Replace names in a formula by the text of numbers, bracketed where a sign needs it."""
+    """Replace names in a formula by the text of numbers. A sign before one takes up its minus."""
 
     def replace(match: re.Match[str]) -> str:
-        number = values.get(match[0], match[0])
-        before, after = text[: match.start()].rstrip(), text[match.end() :].lstrip()
-        stands_free = before.endswith(("(", ",")) and not after.startswith(("^", "**"))
-        return f"({number})" if number.startswith("-") and not stands_free else number
+        sign, gap, name = match["sign"] or "", match["gap"] or "", match["name"]
+        number, before = values.get(name, name), text[: match.start()].rstrip()
+        if not number.startswith("-"):
+            return sign + gap + number
+        is_base = text[match.end() :].lstrip().startswith(("^", "**"))
+        begins = not before or before.endswith(("(", ",", "*", "/", "^", "+", "-"))
+        if sign and not is_base:
+            return ("-" if sign == "+" else "" if begins else "+") + gap + number[1:]
+        return number if before.endswith(("(", ",")) and not is_base else f"{sign}{gap}({number})"
 
-    return _NAME.sub(replace, text)
+    return re.sub(rf"(?:(?P<sign>[+-])(?P<gap>\s*))?(?P<name>{_NAME.pattern})", replace, text)

@@ -73,12 +73,7 @@ class Terms(Dictionary):
                 )
         self.places = find_places(self.formulas, self.parameter_names, self.variables)
         self._denominators = [
-            [
-                node
-                for node in _denominators(formula)
-                if set(node.names) & set(self.parameter_names)
-                and set(node.names) & set(self.variables)
-            ]
+            [node for node in _denominators(formula) if set(node.names) & set(self.variables)]
             for formula in self.formulas
         ]
         ones = torch.ones(len(self.parameter_names), dtype=torch.float64)
@@ -194,12 +189,18 @@ class Terms(Dictionary):
         columns = dict(zip([*self.variables, *self.delays], x.T))
         return columns | dict(zip(self.parameter_names, self.values))
 
-    def has_pole(self, term: int, values: Mapping[str, Any], algebra: Algebra = TORCH) -> Any:
-        """Tell whether the parameters make a denominator change its sign over the last axis."""
+    def has_pole(
+        self, term: int, values: Mapping[str, Any], algebra: Algebra = TORCH, fixed: bool = False
+    ) -> Any:
+        """Tell whether the parameters make a denominator change its sign over the last axis.
+
+        With `fixed`, a denominator without parameters counts too.
+        """
         found = False
         for node in self._denominators[term]:
-            below = node.evaluate(values, algebra)
-            found = found | ((below > 0).any(-1) & (below < 0).any(-1))
+            if fixed or not set(node.names) <= set(self.variables):
+                below = node.evaluate(values, algebra)
+                found = found | ((below > 0).any(-1) & (below < 0).any(-1))
         return found
 
     def forward(self, x: Tensor) -> Tensor:

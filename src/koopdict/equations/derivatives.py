@@ -1,6 +1,7 @@
 """Differences, smoothing and test functions along one axis of a grid, evenly spaced or not."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +9,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import solveh_banded
 
 _SPLINE_DEGREE = 5
+_KEPT_LENGTH = 30_000  # the bases of a longer grid would take too much memory
 STEPS_PER_HALF_WINDOW = 3
 
 
@@ -52,11 +54,16 @@ def along(matrix: sparse.csr_array, values: np.ndarray, axis: int) -> np.ndarray
 
 def noise_level(values: np.ndarray, grid: np.ndarray, axis: int) -> float:
     """Estimate the deviation of white noise from high differences, in which a signal cancels."""
+    level = float(np.median(roughness(values, grid, axis)) / 0.6745)
+    return max(level, rounding_noise(np.diff(values, axis=axis)))
+
+
+def roughness(values: np.ndarray, grid: np.ndarray, axis: int) -> np.ndarray:
+    """Give the size of a high difference at each point, scaled to keep that of white noise."""
     half = reach(len(grid))
     matrix = differences((grid - grid[0]) / np.diff(grid).mean(), 2 * half, half)
     normalised = sparse.diags_array(1 / sparse.linalg.norm(matrix, axis=1)) @ matrix
-    level = float(np.median(np.abs(along(normalised, values, axis))) / 0.6745)
-    return max(level, rounding_noise(np.diff(values, axis=axis)))
+    return np.abs(along(normalised, values, axis))
 
 
 def rounding_noise(steps: np.ndarray) -> float:
@@ -65,19 +72,20 @@ def rounding_noise(steps: np.ndarray) -> float:
     return float(sizes.min()) / math.sqrt(12) if 2 < len(sizes) < 0.8 * steps.size else 0.0
 
 
-def smooth(values: np.ndarray, grid: np.ndarray, axis: int) -> np.ndarray:
-    """Project one axis onto splines, whose number generalised cross-validation chooses."""
+def smooth(
+    values: np.ndarray, grid: np.ndarray, axis: int, splines: dict[int, Any] | None = None
+) -> np.ndarray:
+    """Project one axis onto splines, whose number generalised cross-validation chooses.
+
+    `splines` keeps their bases from one call on this grid to the next.
+    """
     n, degree, moved = len(grid), _SPLINE_DEGREE, np.moveaxis(values, axis, 0)
     columns, mean = moved.reshape(n, -1), values.mean()
 
     def fit(size: int) -> np.ndarray:
-        inner = np.interp(np.linspace(0, n - 1, size - degree + 1), np.arange(n), grid)
-        knots = np.pad(inner, degree, mode="edge")
-        # SciPy's own least-squares spline takes time that grows with the square of the length.
-        basis = BSpline.design_matrix(grid, knots, degree)
-        gram = basis.T @ basis
-        bands = np.array([np.pad(gram.diagonal(k), (0, k)) for k in range(degree + 1)])
-        bands[0] *= 1 + 1e-14
+        basis, bands = (splines or {}).get(size) or _spline_basis(grid, size)
+        if splines is not None and n <= _KEPT_LENGTH:
+            splines[size] = basis, bands
         weights = solveh_banded(bands, basis.T @ (columns - mean), lower=True)
         return np.moveaxis((basis @ weights + mean).reshape(moved.shape), 0, axis)
 
@@ -93,6 +101,18 @@ def smooth(values: np.ndarray, grid: np.ndarray, axis: int) -> np.ndarray:
     # Differences magnify noise without limit where two samples nearly coincide.
     ragged = scores and np.diff(grid).min() < 0.3 * np.median(np.diff(grid))
     return fit(min(size, finest)) if size <= finest or ragged else values
+
+
+def _spline_basis(grid: np.ndarray, size: int) -> tuple[sparse.csr_array, np.ndarray]:
+    """Give the (n, size) B-splines and the bands of their Gram matrix."""
+    n, degree = len(grid), _SPLINE_DEGREE
+    inner = np.interp(np.linspace(0, n - 1, size - degree + 1), np.arange(n), grid)
+    # SciPy's own least-squares spline takes time that grows with the square of the length.
+    basis = BSpline.design_matrix(grid, np.pad(inner, degree, mode="edge"), degree)
+    gram = basis.T @ basis
+    bands = np.array([np.pad(gram.diagonal(k), (0, k)) for k in range(degree + 1)])
+    bands[0] *= 1 + 1e-14
+    return basis, bands
 
 
 def windows(grid: np.ndarray, half: int) -> sparse.csr_array:

@@ -19,7 +19,13 @@ _WIDER, _FEWEST_FOR_WIDER = 3, 200
 
 
 def differentiate(
-    variables: Variables, runs: Runs, times: Runs, evolving: Sequence[int], method: str, terms: int
+    variables: Variables,
+    runs: Runs,
+    times: Runs,
+    evolving: Sequence[int],
+    method: str,
+    terms: int,
+    narrowing: float = 1.0,
 ) -> tuple[Regression, str, str]:
     """Build the rows for the time derivatives of the `evolving` fields.
 
@@ -45,7 +51,7 @@ def differentiate(
         else:
             reason += ", but the samples are too few for windows"
     if method == "weak":
-        rows, halves = weak_form(variables, runs, times, evolving, terms)
+        rows, halves = weak_form(variables, runs, times, evolving, terms, narrowing)
         size = " × ".join(str(2 * half) for half in halves)
         return rows, "weak", f"Weak form, with windows of {size} steps: {reason}."
     wider = 0

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,49 +13,25 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 
 from koopdict.dictionaries import Dictionary, Terms
+from koopdict.dictionaries.spelling import respell
+from koopdict.equations.candidate import Candidate
 from koopdict.equations.differentiation import METHODS
+from koopdict.equations.growth.offer import Growth
+from koopdict.equations.growth.rules import is_better, is_crowded, kept_terms
 from koopdict.equations.inference import infer
 from koopdict.equations.model import Equations
 from koopdict.equations.objective import Residual
 from koopdict.equations.projection import Projection
-from koopdict.equations.refinement.measurements import Measurements
 from koopdict.equations.regression import Regression
 from koopdict.equations.search import Search, prefer_positive
 from koopdict.equations.selection import CRITERIA, Selection
-from koopdict.equations.verdict import Verdict, missing
 from koopdict.errors import InputError
 from koopdict.numerics.least_squares import lasso
 from koopdict.training.estimator import Estimator, parameter_notes
-from koopdict.training.objective import Problem
 from koopdict.training.progress import Progress
 
+_GROWTH_ROUNDS = 3
 MAX_DENSE_NUMBERS = 2**28  # points × terms: 2 GiB, of which a fit holds a few copies
-
-
-@dataclass(frozen=True)
-class Candidate(Problem):
-    """Equations on their way through the stages, each of which takes one and returns one."""
-
-    objective: Residual
-    model: Equations
-    projection: Projection
-    search: Search | None
-    support: np.ndarray  # (terms, equations)
-    weights: np.ndarray  # (equations,) of their squared residuals
-    remarks: dict[str, Any]  # for the summary: `derivative` and `notes`
-    held_out_score: float | None = None
-    errors: tuple[np.ndarray, np.ndarray] | None = None  # from a fit to the measurements
-    measurements: Measurements | None = None  # of an ODE
-    verdict: Verdict | None = None
-    warnings: tuple[str, ...] = ()
-
-    def noting(self, *notes: str) -> Candidate:
-        return replace(self, remarks=self.remarks | {"notes": [*self.remarks["notes"], *notes]})
-
-    def judged(self, verdict: Verdict, cause: Callable[[], str | None] = lambda: None) -> Candidate:
-        """Add a verdict and its warnings. `cause` may know better than the rows why it is poor."""
-        doubts = verdict.warnings(lambda: cause() or missing(self.model, self.rows))
-        return replace(self, verdict=verdict, warnings=(*doubts, *self.warnings))
 
 
 class Discovery(Estimator):
@@ -65,6 +42,9 @@ class Discovery(Estimator):
     sparse: bool
     search: bool | None
     criterion: str
+    dictionary: Any
+    inputs: Sequence[str] | None
+    order: int | Mapping[str, int]
     refine: bool | None
 
     def equations(self, digits: int = 5) -> list[str]:
@@ -99,6 +79,7 @@ class Discovery(Estimator):
         rows: Regression,
         remarks: dict[str, Any],
         lags: dict[str, float] | None = None,
+        search: bool = True,
     ) -> Candidate:
         """Start and search the dictionary of a model that has no coefficients yet."""
         dictionary, solver, rng = model.dictionary, self._solver, np.random.default_rng(self.seed)
@@ -115,14 +96,23 @@ class Discovery(Estimator):
                 dictionary.raw.new_tensor([*(dictionary.describe()["parameters"] | lags).values()])
             )
         dictionary.check_finite(rows.points)
-        projection, search = Projection(dictionary, training), None
+        projection, scan = Projection(dictionary, training), None
         searching = solver.exact if self.search is None else self.search
-        searching = searching and not model.hidden  # their rows are a mere guess
+        searching = searching and search and not model.hidden  # their rows are a mere guess
         if searching and self._steps and isinstance(dictionary, Terms) and dictionary.learned():
-            search = Search(dictionary, training, rng)
-            search.run(allowed, projection)
+            scan = Search(dictionary, training, rng)
+            scan.run(allowed, projection)
         posed = record, Residual(projection, allowed, solver), rows, self.validation_fraction, rng
-        return Candidate(*posed, model, projection, search, allowed, 1 / projection.energy, remarks)
+        return Candidate(
+            *posed,
+            model,
+            projection,
+            scan,
+            allowed,
+            1 / projection.energy,
+            remarks,
+            remarks["notes"],
+        )
 
     def _solve(self, candidate: Candidate, progress: Progress) -> dict[str, Any]:
         # Only formulas have few enough parameters to be refitted hundreds of times.
@@ -131,12 +121,66 @@ class Discovery(Estimator):
         candidate = self._select(candidate, steps, progress)
         candidate = self._regress(candidate)
         candidate = self._judge(candidate, bool(steps), progress)
+        if self.dictionary is None and steps and self._selects:
+            candidate = self._grow(candidate, steps, progress)
         self.model_, self.rows_ = candidate.model, candidate.rows
+        self.comparison_ = candidate.comparison
         return _describe(candidate)
 
     def _judge(self, candidate: Candidate, may_refit: bool, progress: Progress) -> Candidate:
         """Set the equations against the measurements, and give the candidate its verdict."""
         raise NotImplementedError
+
+    def _widen(self, candidate: Candidate) -> tuple[Equations, Regression]:
+        """Give the model and its rows again, with the coordinates among the variables."""
+        raise NotImplementedError
+
+    def _grow(self, first: Candidate, steps: int, progress: Progress) -> Candidate:
+        """Offer more terms while the misfit is above the noise, or polynomials may mimic one."""
+        best, growth = first, None
+        for _ in range(_GROWTH_ROUNDS):
+            assert best.verdict is not None
+            is_poor, is_doubtful = (
+                best.verdict.is_improvable,
+                is_crowded(best.model) | bool(best.verdict.rivals),
+            )
+            is_late = best.cause and best.model.inputs  # no term makes up for a delay
+            if is_late or progress.status == "interrupted" or not (is_poor or is_doubtful.any()):
+                break
+            if growth is None:
+                wide, rows = self._widen(first)
+                growth = Growth(wide, rows, first.rng)
+            offer = growth.offer(best.model, is_doubtful | is_poor)
+            if offer is None or not (offer.is_promising or (is_poor and best.earlier)):
+                break
+            if len(rows) * (1 - self.validation_fraction) < 2 * len(offer.support):
+                break  # too few samples to tell so many terms apart
+            model = replace(wide, dictionary=offer.terms)
+            grown = self._pose(
+                first.record,
+                model,
+                rows,
+                first.remarks | {"notes": first.first_notes},
+                search=False,
+            )
+            grown = replace(
+                grown,
+                support=offer.support,
+                measurements=first.measurements,
+                earlier=best.earlier,
+                screened=offer.screened,
+            )
+            if best.earlier:  # the likelihood chooses
+                grown.projection.refit(grown.support, grown.weights, steps, 1e-6)
+            else:
+                grown = self._select(grown, steps, progress)
+            grown = self._judge(self._regress(grown), True, progress)
+            is_new = bool(set(kept_terms(grown)) - set(best.model.dictionary.names()))
+            if progress.status != "interrupted" and is_better(grown, best, is_new):
+                best = grown
+            if best is not grown or not is_new:
+                break
+        return best
 
     @property
     def _selects(self) -> bool:
@@ -149,7 +193,11 @@ class Discovery(Estimator):
             return candidate
         if self._selects:
             selection = Selection(projection, allowed, self.criterion, candidate.search)
-            candidate = replace(candidate, support=selection.run(steps), weights=selection.weights)
+            candidate = replace(
+                candidate,
+                support=selection.run(steps, candidate.support),
+                weights=selection.weights,
+            )
             settled = projection.refit(candidate.support, candidate.weights, steps, 1e-12)[1]
             if steps and self._solver.exact:  # the whole library may be too degenerate to converge
                 progress.status = "converged" if settled else "step limit"
@@ -172,6 +220,29 @@ class Discovery(Estimator):
         model = replace(candidate.model, coefficients=solved)
         return replace(candidate, model=model, projection=projection, held_out_score=score)
 
+    def _states(self, columns: Sequence[str]) -> list[str]:
+        """Give the columns that are not among the inputs, whatever their letter case."""
+        dropped = set(respell(listed(self.inputs) or [], columns))
+        if not dropped < set(columns):
+            raise InputError(
+                f"inputs must name some, but not all, of the columns {', '.join(columns)}; "
+                f"it is {self.inputs!r}."
+            )
+        return [name for name in columns if name not in dropped]
+
+    def _second_order(self, columns: list[str]) -> list[str]:
+        states, order = self._states(columns), self.order
+        orders = (
+            dict(zip(respell(list(order), states), order.values()))
+            if isinstance(order, Mapping)
+            else dict.fromkeys(states, order)
+        )
+        if not (set(orders) <= set(states) and all(each in (1, 2) for each in orders.values())):
+            raise InputError(
+                f'order must be 1, 2, or by state as in {{"{states[0]}": 2}}, not {order!r}.'
+            )
+        return [name for name in states if orders.get(name) == 2]
+
     def _check_settings(self) -> None:
         super()._check_settings()
         for name, choices in {"criterion": CRITERIA, "derivative": METHODS}.items():
@@ -191,7 +262,24 @@ def _describe(candidate: Candidate) -> dict[str, Any]:
         "fit": candidate.verdict.summary(),
         "warnings": [*candidate.warnings, *summary["warnings"]],
     }
-    return summary | candidate.noting(*parameter_notes(model.dictionary)).remarks
+    if not candidate.screened:
+        return summary | candidate.noting(*parameter_notes(model.dictionary)).remarks
+    summary["unused_parameters"] = []  # of terms that were only offered
+    if model.uses(model.time_name) and len(model.states) == 1 and not (model.inputs or model.space):
+        summary["warnings"].append(
+            "The forcing in time may stand for a state that was not measured. "
+            "For a position, set order=2."
+        )
+    listed = json.dumps(summary["terms"], separators=(",", ":"), ensure_ascii=False)
+    return (
+        summary
+        | candidate.noting(f"To fit just these terms again: 'dictionary.terms={listed}'").remarks
+    )
+
+
+def listed(names: Sequence[str] | None) -> list[str] | None:
+    """Take one name, or any sequence of them, as a list."""
+    return None if names is None else [names] if isinstance(names, str) else list(names)
 
 
 def check_memory(points: int, dictionary: Dictionary) -> None:

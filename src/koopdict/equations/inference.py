@@ -1,5 +1,6 @@
 """Standard errors of found equations, and the doubts about them."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,10 @@ import numpy as np
 from koopdict.dictionaries import Terms
 from koopdict.equations.model import Equations
 from koopdict.equations.projection import Columns, Projection
-from koopdict.equations.residuals import Noise
+from koopdict.equations.residuals import Basis, Noise
 from koopdict.numerics.least_squares import span
 
+_SEVERAL, _CANCELLING = 5, 50  # terms, and their summed sizes over the size of their sum
 _POOR_FIT = 0.9  # R²
 _ROUGH_DERIVATIVE = 1e-3  # its error's share of its energy
 # The sine of the angle from a kept term to the other kept ones, and to the whole library.
@@ -60,6 +62,7 @@ def infer(
     named_errors = {name: parameter_errors[index] for name, index in used.items()}
     return {
         "equations": model.strings(),
+        "terms": [terms[j] for j in model.kept],
         "parameters": {name: model.parameters[name] for name in used},
         "unused_parameters": [name for name in names if name not in used],
         "coefficients": by_term(model.coefficients),
@@ -73,6 +76,7 @@ def infer(
             *([] if refined else _derivative_warnings(model, projection)),
             *([] if is_determined else _collinearity_warnings(model, projection, allowed)),
             *_parameter_warnings(model, named_errors),
+            *(_cancellation_warnings(model, columns) if refined else []),
         ],
     }
 
@@ -100,7 +104,7 @@ def _standard_errors(
         factor = np.zeros((basis.shape[1], count))
         factor[:, own] = np.sqrt(weight) * basis.T @ jacobian
         noise = Noise.of(
-            residuals[:, equation].reshape(rows.values.shape[:-1]), basis, rows.ordered
+            residuals[:, equation].reshape(rows.values.shape[:-1]), Basis(basis), rows.ordered
         )
         roots.append((factor, weight * noise.covariance(basis)))
     stacked = np.vstack([factor for factor, _ in roots])
@@ -127,6 +131,20 @@ def _fit_warnings(model: Equations, r_squared: np.ndarray, squares: np.ndarray) 
     return warnings
 
 
+def _cancellation_warnings(model: Equations, columns: Columns) -> list[str]:
+    """Name the equations that are a small difference of many large terms: a series, and no law."""
+    parts = np.linalg.norm(columns.terms, axis=0) @ np.abs(model.coefficients)
+    sums = np.linalg.norm(columns.terms @ model.coefficients, axis=0)
+    return [
+        f"The terms for {name} nearly cancel each other, so they probably imitate a missing one "
+        "and fail away from the data. Give other terms, or add runs from other starts."
+        for name, count, part, total in zip(
+            model.names, np.count_nonzero(model.coefficients, 0), parts, sums
+        )
+        if count >= _SEVERAL and part > _CANCELLING * total
+    ]
+
+
 def _derivative_warnings(model: Equations, projection: Projection) -> list[str]:
     truncation = projection.rows.truncation
     if truncation is None:
@@ -148,11 +166,17 @@ def _collinearity_warnings(
     columns = projection.columns(support)
     imitated: dict[str, None] = {}
     norms = np.linalg.norm(columns.terms, axis=0)
+
+    @cache
+    def angles(chosen: tuple[int, ...]) -> np.ndarray:
+        """Give the sine of each term's angle to the span of the others."""
+        _, sizes, directions = np.linalg.svd(columns.terms[:, chosen] / norms[list(chosen)], False)
+        return np.square(directions.T / sizes.clip(1e-16)).sum(1) ** -0.5
+
     for kept, options in zip(support.T, allowed.T):
         for rivals, limit in (kept, _COLLINEAR), (kept | options & ~projection.varying, _DEPENDENT):
             chosen = np.flatnonzero(rivals & (norms > 0))
-            _, sizes, directions = np.linalg.svd(columns.terms[:, chosen] / norms[chosen])
-            sines = np.square(directions.T / sizes.clip(1e-16)).sum(1) ** -0.5
+            sines = angles(tuple(chosen))
             if (kept[chosen] & (sines < limit)).any():
                 imitated |= dict.fromkeys(names[j] for j in chosen[sines < 10 * limit])
     if not imitated:

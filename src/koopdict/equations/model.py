@@ -12,6 +12,7 @@ import torch
 from koopdict.data.records import Fields
 from koopdict.dictionaries import Dictionary, Terms
 from koopdict.dictionaries.formula import FUNCTIONS, NUMPY, substitute
+from koopdict.equations.derivatives import along, differences
 from koopdict.equations.regression import Regression
 from koopdict.equations.variables import Variables
 
@@ -83,6 +84,12 @@ class Equations:
         """The indices of the terms that some equation uses."""
         return np.flatnonzero(self.coefficients.any(1))
 
+    def uses(self, name: str) -> bool:
+        """Tell whether the equations may depend on a variable."""
+        if not isinstance(self.dictionary, Terms):
+            return name in self.dictionary.variables
+        return any(name in self.dictionary.formulas[j].names for j in self.kept)
+
     def evaluate(self, variables: Mapping[str, Any]) -> np.ndarray:
         """Give (..., equations) right-hand sides from variables of one shape (...)."""
         shape = np.shape(variables[self.columns[0]])
@@ -112,16 +119,27 @@ class Equations:
 
     def left_sides(self) -> list[str]:
         """Write each equation's left-hand side."""
-        mark = {"ode": "'", "pde": "_t", "target": ""}[self.kind]
-        return [name + mark * (1 + (name in self.second_order)) for name in self.names]
+        marks = {"ode": ("'", "''"), "pde": ("_t", "_tt"), "target": ("", "")}[self.kind]
+        return [name + marks[name in self.second_order] for name in self.names]
+
+    @property
+    def fields(self) -> list[str]:
+        """A PDE's fields, and then their rates where the equation is of second order."""
+        return [*self.columns, *(f"{name}_t" for name in self.second_order)]
 
     def rates(self, fields: Fields) -> list[np.ndarray]:
         """Give a PDE's (times, *space, equations) right-hand sides for each run."""
-        variables = Variables(self.columns, fields.space, self.time_name, self.dictionary.variables)
-        grids = (
-            np.moveaxis(variables.evaluate(*each), -1, 0) for each in zip(fields.runs, fields.times)
-        )
-        return [self.evaluate(dict(zip(variables.names, grid))) for grid in grids]
+        variables = Variables(self.fields, fields.space, self.time_name, self.dictionary.variables)
+        moving, found = [self.columns.index(name) for name in self.second_order], []
+        for run, times in zip(fields.runs, fields.times):
+            if moving:
+                run = np.concatenate([run, along(differences(times, 1), run[..., moving], 0)], -1)
+            found.append(
+                self.evaluate(
+                    dict(zip(variables.names, np.moveaxis(variables.evaluate(run, times), -1, 0)))
+                )
+            )
+        return found
 
     def strings(self, digits: int = 5) -> list[str]:
         """Write each equation with `digits` significant digits."""
@@ -133,8 +151,7 @@ class Equations:
         lines = []
         for name, coefficients in zip(self.left_sides(), self.coefficients.T):
             summands = [
-                f"{'-' if value < 0 else '+'} {abs(value):.{digits}g}"
-                + ("" if term == "1" else f"*{term}" if term[0].isdigit() else f" {term}")
+                f"{'-' if value < 0 else '+'} {_product(f'{abs(value):.{digits}g}', term)}"
                 for value, term in zip(coefficients, terms)
                 if value
             ]
@@ -176,8 +193,17 @@ class Equations:
         import sympy
 
         form = {"ode": r"\dot{%s}", "pde": r"\partial_t %s", "target": "%s"}[self.kind]
-        forms = dict.fromkeys(self.second_order, r"\ddot{%s}")
+        forms = dict.fromkeys(
+            self.second_order, r"\ddot{%s}" if self.kind == "ode" else r"\partial_t^2 %s"
+        )
         return [
             f"{forms.get(name, form) % sympy.latex(sympy.Symbol(name))} = {sympy.latex(expression)}"
             for name, expression in self.sympy(digits).items()
         ]
+
+
+def _product(number: str, term: str) -> str:
+    """Write a coefficient and its term as a person would."""
+    if term == "1" or term.startswith("1/"):
+        return number + term[1:]
+    return term if number == "1" else f"{number}{'*' if term[0].isdigit() else ' '}{term}"

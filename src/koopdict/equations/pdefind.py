@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,9 +14,10 @@ from koopdict.data.containers import as_array, as_axis, as_times, is_many
 from koopdict.data.records import Fields
 from koopdict.dictionaries import Monomials, Terms, as_dictionary
 from koopdict.dictionaries.terms import as_terms
+from koopdict.equations.candidate import Candidate
 from koopdict.equations.derivatives import noise_level
-from koopdict.equations.differentiation import differentiate
-from koopdict.equations.discovery import Candidate, Discovery, check_memory
+from koopdict.equations.discovery import Discovery, check_memory
+from koopdict.equations.field_rows import field_rows, filled
 from koopdict.equations.model import Equations
 from koopdict.equations.regression import Regression
 from koopdict.equations.simulation import joins_up, simulate_pde
@@ -30,8 +32,9 @@ class PDEFind(Discovery):
     """SINDy whose variables are fields and their derivatives: u, u_x, u_xy, x, y and t.
 
     Args:
-        dictionary: the candidate terms. By default, monomials of the fields up to degree 2, times
-            each derivative up to the third (the second, in two dimensions), and cubics.
+        dictionary: the candidate terms. By default it grows from cubics, and from monomials up to
+            degree 2 times each derivative up to the third (the second, in two dimensions).
+        inputs: the fields that get no equation. One that is constant may lack the time axis.
         others: as for `SINDy`.
     """
 
@@ -39,6 +42,8 @@ class PDEFind(Discovery):
         self,
         dictionary: nn.Module | None = None,
         *,
+        inputs: Sequence[str] | None = None,
+        order: int | Mapping[str, int] = 1,
         sparse: bool = True,
         search: bool | None = None,
         criterion: str = "significance",
@@ -50,6 +55,7 @@ class PDEFind(Discovery):
         validation_fraction: float = 0.0,
         seed: int = 0,
     ) -> None:
+        self.inputs, self.order = inputs, order
         self.dictionary, self.sparse, self.search = dictionary, sparse, search
         self.criterion, self.derivative, self.solver = criterion, derivative, solver
         self.refine, self.max_steps, self.batch_size = refine, max_steps, batch_size
@@ -75,11 +81,14 @@ class PDEFind(Discovery):
             raise InputError(
                 "Only ODEs can be fitted to the measurements themselves. Leave refine out."
             )
-        dimension = len(fields.space)
-        known = Variables.derivative_names(fields.names, dimension)
+        dimension, columns = len(fields.space), fields.names
+        names, second = self._states(columns), self._second_order(columns)
+        known = Variables.derivative_names([*columns, *(f"{name}_t" for name in second)], dimension)
         basic = [name for name, (_, axes) in known.items() if len(axes) <= 2 and axes != "yx"]
-        given = as_dictionary(copy.deepcopy(self.dictionary or _standard(fields.names, dimension)))
-        given = as_terms(given, basic)
+        given = self.dictionary or _standard(
+            names, [c for c in columns if c not in names], second, dimension
+        )
+        given = as_terms(as_dictionary(copy.deepcopy(given)), basic)
         # Only the derivatives in use are computed, since each one costs rows at the edges.
         always = 1 if isinstance(given, Terms) else 2
         wanted = {*given.mentions(), *(name for name in basic if len(known[name][1]) <= always)}
@@ -87,34 +96,47 @@ class PDEFind(Discovery):
             [v for v in (*known, *SPACE_NAMES[:dimension], "t") if v in wanted]
         )
         check_memory(sum(math.prod(run.shape[:-1]) for run in fields.runs), dictionary)
-        periodic = dimension == 1 and joins_up(fields.runs[0])
-        names = fields.names
-        model = Equations(dictionary, np.zeros(0), names, "pde", names, "t", fields.space, periodic)
-        rows, method, note = self._rows(model, fields)
-        return self._pose(fields, model, rows, {"derivative": method, "notes": [note]})
+        periodic = dimension == 1 and joins_up(
+            fields.runs[0][..., [columns.index(name) for name in names]]
+        )
+        model = Equations(
+            dictionary, np.zeros(0), names, "pde", columns, "t", fields.space, periodic, second
+        )
+        rows, method, notes = field_rows(model, fields, self.derivative)
+        return self._pose(fields, model, rows, {"derivative": method, "notes": notes})
 
     def _judge(self, candidate: Candidate, may_refit: bool, progress: Progress) -> Candidate:
-        fields = candidate.record
+        fields, model = candidate.record, candidate.model
         run, times = max(zip(fields.runs, fields.times), key=lambda pair: len(pair[1]))
-        grids = list(enumerate([times, *fields.space]))
+        grids = [times, *fields.space]
+        run = filled(run[..., [model.columns.index(name) for name in model.names]], grids)[0]
         noise = [
-            min(noise_level(u, grid, axis) for axis, grid in grids) for u in np.moveaxis(run, -1, 0)
+            min(noise_level(u, grid, axis) for axis, grid in enumerate(grids))
+            for u in np.moveaxis(run, -1, 0)
         ]
         spread = run.reshape(-1, run.shape[-1]).std(0)
+        levels = np.array([dict(zip(model.names, noise)).get(name, 0) for name in model.columns])
+
+        def noisier(factor: float) -> Regression:
+            rng = np.random.default_rng([self.seed or 0, int(factor)])
+            runs = [each + factor * levels * rng.normal(size=each.shape) for each in fields.runs]
+            return field_rows(model, replace(fields, runs=runs), candidate.remarks["derivative"])[0]
+
         return candidate.judged(
-            of_derivatives(candidate.model, candidate.rows, np.array(noise), spread)
+            of_derivatives(model, candidate.rows, np.array(noise), spread, noisier)
         )
 
-    def _rows(self, model: Equations, fields: Fields) -> tuple[Regression, str, str]:
-        variables = Variables(model.columns, fields.space, "t", model.dictionary.variables)
-        evolving, size = list(range(len(model.names))), len(model.dictionary.names())
-        return differentiate(variables, fields.runs, fields.times, evolving, self.derivative, size)
+    def _widen(self, candidate: Candidate) -> tuple[Equations, Regression]:
+        model = candidate.model
+        variables = [*model.dictionary.variables, *SPACE_NAMES[: len(model.space)], "t"]
+        model = replace(model, dictionary=copy.deepcopy(model.dictionary).build(variables))
+        return model, field_rows(model, candidate.record, self.derivative)[0]
 
     def predict(self, u: Any, y: Any = None, *, x: Any = None, t: Any = None) -> Any:
-        """Give u_t, shaped as u. The grid in space is by default that of the fit."""
+        """Give u_t or u_tt, shaped as u. The grid in space is by default that of the fit."""
         check_is_fitted(self)
-        if t is None and "t" in self.model_.dictionary.variables:
-            raise InputError("The terms depend on t. Give the times as t.")
+        if t is None and (self.model_.uses("t") or self.model_.second_order):
+            raise InputError("The terms depend on t, or on a rate. Give the times as t.")
         fields = self._like_the_fit(u, x, y, 1.0 if t is None else t)
         rates = [_unstacked(each, self.model_.names) for each in self.model_.rates(fields)]
         return rates if _is_several(u, len(fields.space)) else rates[0]
@@ -123,32 +145,41 @@ class PDEFind(Discovery):
         """Give the mean R² of the equations, on data as `fit` takes them."""
         check_is_fitted(self)
         return float(
-            self.model_.r_squared(self._rows(self.model_, self._like_the_fit(u, x, y, t))[0]).mean()
+            self.model_.r_squared(
+                field_rows(self.model_, self._like_the_fit(u, x, y, t), self.derivative)[0]
+            ).mean()
         )
 
     def _like_the_fit(self, u: Any, x: Any, y: Any, t: Any) -> Fields:
         space = [old if new is None else new for old, new in zip(self.model_.space, (x, y))]
-        return _fields(u, space, t, self.model_.names)
+        return _fields(u, space, t, self.model_.columns)
 
-    def simulate(self, u0: Any, t: Any, periodic: bool | None = None) -> Any:
+    def simulate(self, u0: Any, t: Any, periodic: bool | None = None, inputs: Any = None) -> Any:
         """Integrate from the (x,) field u0 at t[0], on the grid of the fit: (time, x).
 
         The ends are periodic or keep their starting values; by default, as the data suggested.
+        Of second order, u0 also holds "u_t", as does the result. `inputs` are (x,) or (time, x).
         """
         check_is_fitted(self)
         model = self.model_
         ends = model.periodic if periodic is None else periodic
-        run = simulate_pde(model, _stacked(u0, model.names), as_axis(t, "t"), ends)
-        return _unstacked(run, model.names)
+        if model.inputs and inputs is None:
+            raise InputError(f"Give inputs= for {', '.join(model.inputs)}.")
+        driving = _stacked(inputs, model.inputs) if model.inputs else None
+        run = simulate_pde(model, _stacked(u0, model.states), as_axis(t, "t"), ends, inputs=driving)
+        return _unstacked(run, model.states)
 
 
 def _stacked(run: Any, names: list[str]) -> np.ndarray:
     """Give (..., fields) from one field, or from several by name."""
     named = run if isinstance(run, Mapping) else {names[0]: run}
-    arrays = [as_array(named[name], name) for name in names if name in named]
-    if len(arrays) < len(names) or len({array.shape for array in arrays}) > 1:
-        raise InputError(f"Give the fields {', '.join(names)} by name, all of one shape.")
-    return np.stack(arrays, axis=-1, dtype=float)
+    arrays = [as_array(named[name], name, gaps=True) for name in names if name in named]
+    whole = max((array.shape for array in arrays), key=len, default=())
+    if len(arrays) < len(names) or {array.shape for array in arrays} - {whole, whole[1:]}:
+        raise InputError(
+            f"Give the fields {', '.join(names)} by name, all of one shape, but for the time axis."
+        )
+    return np.stack(np.broadcast_arrays(*arrays), axis=-1, dtype=float)
 
 
 def _unstacked(run: np.ndarray, names: list[str]) -> Any:
@@ -178,10 +209,22 @@ def _fields(u: Any, space: list[Any], t: Any, names: list[str] | None = None) ->
     return Fields(runs=runs, names=names, times=as_times(t, runs), space=grids)
 
 
-def _standard(fields: list[str], dimension: int) -> Terms:
+def _standard(fields: list[str], inputs: list[str], second: list[str], dimension: int) -> Terms:
     axes = ["x", "xx", "xxx"] if dimension == 1 else ["x", "y", "xx", "xy", "yy"]
-    factors = Monomials(2 if len(fields) == 1 else 1).formulas(fields)
-    products = [
-        f"{a}*{field}_{b}".removeprefix("1*") for field in fields for b in axes for a in factors
+    factors = Monomials(2 if len(fields) == 1 else 1).formulas(fields) + inputs
+    products = [f"{a}*{field}_{b}" for field in fields for b in axes for a in factors]
+    rates = [f"{a}*{field}_t" for field in second for a in factors]
+    # An input may be a source, a rate, or a coefficient inside a divergence.
+    driven = [*inputs, *(f"{k}*{field}" for k in inputs for field in fields)]
+    driven += [
+        f"{k}_{b}*{field}{c}"
+        for k in inputs
+        for field in fields
+        for b in SPACE_NAMES[:dimension]
+        for c in ("", f"_{b}")
     ]
-    return Terms(Monomials(3).formulas(fields) + products)
+    return Terms(
+        Monomials(3).formulas(fields)
+        + [each.removeprefix("1*") for each in products + rates]
+        + driven
+    )

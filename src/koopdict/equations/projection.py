@@ -65,17 +65,15 @@ class Projection:
             self.fixed[:, self.varying] = 0
         energy = rows.shard.total(rows.targets.square().sum(0)).cpu().numpy()
         self.energy = np.where(energy > 0, energy, 1.0)  # (equations,)
-        self._last: tuple[bytes, Columns] | None = None
+        self._last: dict[bool, tuple[bytes, Columns]] = {}  # as rows, and compressed
 
     @torch.no_grad()
     def columns(self, support: np.ndarray, compress: bool = True) -> Columns:
         """Evaluate the terms in use at the present w."""
         active = np.flatnonzero(self.varying & support.any(1))
-        key = (
-            self.dictionary.position().cpu().numpy().tobytes() + active.tobytes() + bytes(compress)
-        )
-        if self._last and self._last[0] == key:
-            return self._last[1]
+        key = self.dictionary.position().cpu().numpy().tobytes() + active.tobytes()
+        if compress in self._last and self._last[compress][0] == key:
+            return self._last[compress][1]
         entries = np.argwhere(self.dependence[active])
         entries[:, 0] = active[entries[:, 0]]
         (n, parameters), shard = self.dependence.shape, self.rows.shard
@@ -92,8 +90,11 @@ class Projection:
         if compress:
             table = shard.gather(triangle(table)[None], shard.world).flatten(0, 1)
         terms, slope_values, targets = np.split(table.cpu().numpy(), [n, n + len(entries)], axis=1)
-        self._last = key, Columns(terms, slope_values, entries, targets, parameters, broken)
-        return self._last[1]
+        self._last[compress] = (
+            key,
+            Columns(terms, slope_values, entries, targets, parameters, broken),
+        )
+        return self._last[compress][1]
 
     def _poles(self, terms: np.ndarray) -> torch.Tensor:
         """Mark the terms with a pole among the data, which no solution could have passed."""

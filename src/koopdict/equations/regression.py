@@ -25,6 +25,7 @@ class Regression:
     windows: tuple[sparse.csr_array, ...] = ()  # the weak form's, for each axis; none: pointwise
     ordered: bool = True  # whether neighbouring rows may have related errors
     truncation: np.ndarray | None = None  # (equations,) mean square error of estimated targets
+    mask: Tensor | None = None  # like `values` of one equation: 0 for windows that touch a gap
     shard: Shard = WHOLE
     whole: int | None = None  # the length of the first axis, over all shards
 
@@ -66,7 +67,9 @@ class Regression:
             moved = result.movedim(axis, 0)
             product = matrix @ moved.flatten(1).contiguous()
             result = product.unflatten(1, moved.shape[1:]).movedim(0, axis)
-        return result.flatten(0, -2)
+        return (result if self.mask is None else result * self.mask.to(result.device)).flatten(
+            0, -2
+        )
 
     def take(self, times: np.ndarray) -> Regression:
         """Keep some places along the first axis of the rows."""
@@ -75,7 +78,18 @@ class Regression:
         kept = self.windows[0][times]
         needed = np.unique(kept.indices)
         windows = (kept[:, needed].sorted_indices(), *self.windows[1:])
-        return replace(self, grid=self.grid[needed], values=self.values[times], windows=windows)
+        return replace(
+            self,
+            grid=self.grid[needed],
+            values=self.values[times],
+            windows=windows,
+            mask=None if self.mask is None else self.mask[times],
+        )
+
+    def of_first(self, count: int) -> Regression:
+        """Keep the first `count` equations."""
+        truncation = None if self.truncation is None else self.truncation[:count]
+        return replace(self, values=self.values[..., :count], truncation=truncation)
 
     def _flat(self) -> Regression:
         return self if self.windows else replace(self, grid=self.points, values=self.targets)

@@ -69,12 +69,7 @@ def estimated_rows(
     rows, method, note = differentiate(
         variables, runs, times, evolving, method, len(model.dictionary.names())
     )
-    assert rows.truncation is not None
-    return (
-        replace(rows, values=rows.values[:, :count], truncation=rows.truncation[:count]),
-        method,
-        note,
-    )
+    return rows.of_first(count), method, note
 
 
 def _split(data: Measurements, table: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:

@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from koopdict.equations.projection import ROUNDING, Projection
-from koopdict.equations.residuals import Noise
+from koopdict.equations.residuals import Basis, Noise
 from koopdict.equations.search import Group, Search
 from koopdict.equations.subsets import best_subset, complexity
 from koopdict.numerics.least_squares import span
@@ -43,12 +43,12 @@ class Selection:
         self.complexity = complexity(projection.dictionary.names())
         self.weights = 1 / self._penalties()
 
-    def run(self, steps: int) -> np.ndarray:
+    def run(self, steps: int, start: np.ndarray | None = None) -> np.ndarray:
         """Give the chosen support. Each refit of w takes at most `steps`."""
         self.steps = min(steps, 40)
         if not (self.projection.varying.any() and steps):
             return self._subsets(self.allowed)
-        support = self.allowed
+        support = self.allowed if start is None else start
         for _ in range(_ROUNDS):
             best = self._prune(support)
             exact = self.projection.refit(best.support, 1 / self.projection.energy, 0, 0)[0] < 1e-16
@@ -67,29 +67,34 @@ class Selection:
         """Give each equation's price of a term, as a sum of squares."""
         columns, prices = self.projection.columns(self.allowed, compress=False), []
         compressed = self.projection.columns(self.allowed).terms
+        bases: dict[bytes, Basis] = {}
         for equation, (kept, energy) in enumerate(zip(self.allowed.T, self.projection.energy)):
-            terms = compressed[:, kept]
             if self.criterion == "pdefind" and kept.any():
+                terms = compressed[:, kept]
                 condition = np.linalg.cond(terms / np.linalg.norm(terms, axis=0).clip(1e-300))
                 prices.append(min(_PDEFIND_EPSILON * condition, 0.01) * energy)
-            else:
-                basis = columns.terms[:, kept] @ span(terms)[1]
-                prices.append(self._chance_gain(equation, basis, columns.targets[:, equation]))
+                continue
+            if kept.tobytes() not in bases:  # equations with the same terms share one factor
+                values = columns.terms[:, kept] @ span(compressed[:, kept])[1]
+                bases = {kept.tobytes(): Basis(values)}
+            prices.append(
+                self._chance_gain(equation, bases[kept.tobytes()], columns.targets[:, equation])
+            )
         return np.maximum(prices, 1e3 * ROUNDING * self.projection.energy)
 
-    def _chance_gain(self, equation: int, basis: np.ndarray, target: np.ndarray) -> float:
+    def _chance_gain(self, equation: int, basis: Basis, target: np.ndarray) -> float:
         """Give σ² (ln rows + 2 ln terms + 2), the most that a wrong term may gain by chance.
 
         That is the extended BIC (Chen and Chen, 2008), with σ² along the (rows, rank) basis.
         """
         rows, energy = self.projection.rows, self.projection.energy[equation]
-        residual = target - basis @ (basis.T @ target)
-        residual -= basis @ (basis.T @ residual)  # the basis is orthonormal only to rounding
-        squares, rank = np.square(residual), max(basis.shape[1], 1)
+        residual = target - basis.project(target)
+        residual -= basis.project(residual)  # the basis is orthonormal only to rounding
+        squares, rank = np.square(residual), max(basis.rank, 1)
         noise = Noise.of(residual.reshape(rows.values.shape[:-1]), basis, rows.ordered)
         # Errors that are largest where the terms are count for more.
-        unevenness = np.square(basis).sum(1) @ squares / (rank * squares.mean() + 1e-300)
-        variance = np.trace(noise.covariance(basis)) / rank * max(unevenness, 1)
+        unevenness = basis.leverage @ squares / (rank * squares.mean() + 1e-300)
+        variance = noise.along(basis) / rank * max(unevenness, 1)
         chance = variance * (math.log(len(rows)) + 2 * math.log(max(self.allowed.sum(), 1)) + 2)
         if rows.truncation is None and noise.smoothness < _SMOOTH:
             return chance

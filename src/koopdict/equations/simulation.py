@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
-from scipy.interpolate import PPoly
+from scipy.interpolate import PPoly, make_interp_spline
 
 from koopdict.dictionaries import Terms
 from koopdict.equations.derivatives import differences, reach
@@ -99,22 +99,41 @@ def simulate_pde(
     times: np.ndarray,
     periodic: bool,
     budget: int = _MOST_EVALUATIONS,
+    inputs: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Give (times, x, fields) from an (x, fields) start, with periodic or else fixed ends."""
+    """Give (times, x, fields) from an (x, fields) start, with periodic or else fixed ends.
+
+    `inputs` is (x, inputs), or (times, x, inputs).
+    """
     if len(model.space) != 1:
         raise InputError("simulate handles one space dimension. In two, use predict.")
-    (x,), count = model.space, len(model.names)
-    if start.shape != (len(x), count):
+    (x,), count = model.space, len(model.states)
+    if start.shape != (len(x), count) or np.isnan(start).any():
         raise InputError(f"The start needs a value of each field at each of the {len(x)} points.")
     orders = Variables(
-        model.columns, model.space, model.time_name, model.dictionary.variables
+        model.states + model.inputs, model.space, model.time_name, model.dictionary.variables
     ).orders()
     matrices = {order: _derivative(x, order, periodic) for _, (order,) in orders.values()}
 
+    if inputs is not None and inputs.shape[:-1] not in ((len(x),), (len(times), len(x))):
+        raise InputError(f"An input needs the shape ({len(x)},) or ({len(times)}, {len(x)}).")
+    driving = (
+        make_interp_spline(times, inputs, 1) if inputs is not None and inputs.ndim == 3 else None
+    )
+
     def rate(t: float, state: np.ndarray) -> np.ndarray:
         fields = state.reshape(-1, count)
+        if inputs is not None:
+            fields = np.hstack([fields, inputs if driving is None else driving(t)])
         variables = {name: matrices[order] @ fields[:, i] for name, (i, (order,)) in orders.items()}
         change = model.evaluate({"x": x, model.time_name: t} | variables)
+        rates = dict(zip(model.driven, change.T))
+        change = np.column_stack(
+            [
+                rates[n] if n in rates else fields[:, model.states.index(f"{n}_t")]
+                for n in model.states
+            ]
+        )
         if not periodic:
             change[[0, -1]] = 0
         return change.ravel()

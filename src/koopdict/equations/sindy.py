@@ -24,14 +24,15 @@ from koopdict.data.containers import (
 from koopdict.data.labels import identifiers
 from koopdict.data.records import Series
 from koopdict.dictionaries import Monomials, Terms, as_dictionary
-from koopdict.dictionaries.spelling import respell
 from koopdict.dictionaries.terms import as_terms
-from koopdict.equations.discovery import Candidate, Discovery, check_memory
+from koopdict.equations.candidate import Candidate
+from koopdict.equations.discovery import Discovery, check_memory, listed
 from koopdict.equations.integration.signals import likely_kind
 from koopdict.equations.model import Equations
 from koopdict.equations.refinement.guesses import arguments, guess_delays, guess_states
 from koopdict.equations.refinement.measurements import Measurements
 from koopdict.equations.refinement.noise import first_levels
+from koopdict.equations.regression import Regression
 from koopdict.equations.rows import estimated_rows, given_rows, measurements
 from koopdict.equations.simulation import simulate_ode
 from koopdict.equations.verdict import of_derivatives, of_targets
@@ -45,8 +46,8 @@ class SINDy(Discovery):
     """Finds sparse equations, and the parameters inside their terms.
 
     Args:
-        dictionary: the candidate terms. By default, monomials up to degree 3, or 2 for many
-            variables or few samples.
+        dictionary: the candidate terms. By default it grows from monomials up to degree 3, or 2
+            for many variables or few samples.
         variables: the names of the columns. By default a DataFrame's own, or x1, x2 and so on.
         inputs: the columns that drive the system and get no equation.
         targets: names for the columns of y, if those are not the states' derivatives.
@@ -98,14 +99,14 @@ class SINDy(Discovery):
 
     def record(self, x: Any, y: Any = None, t: Any = None) -> Series:
         """Give the data of `fit` as a record."""
-        series = as_series(x, _listed(self.variables), gaps=True)
+        series = as_series(x, listed(self.variables), gaps=True)
         trajectories, names = series.trajectories, series.names
         if t is not None:
             series.times = as_times(t, trajectories, repeats=True)
         if y is not None:
             series.targets, labels = as_tables(y, "y", self.targets, gaps=True)
             check_rows(trajectories, series.targets)
-            count, states = series.targets[0].shape[1], _without(names, self.inputs)
+            count, states = series.targets[0].shape[1], self._states(names)
             if labels and set(labels) == set(states):
                 series.targets = as_tables(y, "y", states, gaps=True)[0]
             elif self.targets or count != len(states):
@@ -136,7 +137,7 @@ class SINDy(Discovery):
 
     def _blank_model(self, series: Series) -> Equations:
         """Name the states and the inputs, and build a copy of the dictionary on them."""
-        hidden, samples = _listed(self.hidden) or [], sum(map(len, series.trajectories))
+        hidden, samples = listed(self.hidden) or [], sum(map(len, series.trajectories))
         if hidden and self.dictionary is None:
             raise InputError(
                 "Hidden states need terms for each equation, as in "
@@ -157,7 +158,7 @@ class SINDy(Discovery):
         clock = next((c for c in clocks if c in given.mentions() and c not in variables), None)
         dictionary = given.build([*variables, clock] if timed and clock else variables)
         kind = "ode" if series.target_names is None else "target"
-        names = series.target_names or [*_without(columns, self.inputs), *hidden]
+        names = series.target_names or [*self._states(columns), *hidden]
         model = Equations(
             dictionary,
             np.zeros(0),
@@ -172,19 +173,6 @@ class SINDy(Discovery):
         )
         self._check_model(model, series)
         return model
-
-    def _second_order(self, columns: list[str]) -> list[str]:
-        states, order = _without(columns, self.inputs), self.order
-        orders = (
-            dict(zip(respell(list(order), states), order.values()))
-            if isinstance(order, Mapping)
-            else dict.fromkeys(states, order)
-        )
-        if not (set(orders) <= set(states) and all(each in (1, 2) for each in orders.values())):
-            raise InputError(
-                f'order must be 1, 2, or by state as in {{"{states[0]}": 2}}, not {order!r}.'
-            )
-        return [name for name in states if orders.get(name) == 2]
 
     def _check_model(self, model: Equations, series: Series) -> None:
         delays = getattr(model.dictionary, "delays", {})
@@ -210,7 +198,6 @@ class SINDy(Discovery):
 
     def _judge(self, candidate: Candidate, may_refit: bool, progress: Progress) -> Candidate:
         model, data, rows = candidate.model, candidate.measurements, candidate.rows
-        self.comparison_: Any = None  # the measurements beside the solution, for the report
         if data is None:
             return candidate.judged(of_targets(model, rows))
         if not isinstance(model.dictionary, Terms):
@@ -226,16 +213,19 @@ class SINDy(Discovery):
         refine = refine if progress.status != "interrupted" else False
         position = model.dictionary.position()
         try:
-            candidate, self.comparison_ = against_measurements(
-                candidate, refine, chooses, self.derivative
-            )
+            return against_measurements(candidate, refine, chooses, self.derivative)
         except KeyboardInterrupt:  # the regression's equations are the best so far
             progress.status = "interrupted"
             assign(model.dictionary.learned(), position)
-            candidate, self.comparison_ = against_measurements(
-                candidate, False, chooses, self.derivative
-            )
-        return candidate
+            return against_measurements(candidate, False, chooses, self.derivative)
+
+    def _widen(self, candidate: Candidate) -> tuple[Equations, Regression]:
+        model, data, clock = candidate.model, candidate.measurements, candidate.record.time_name
+        if data is None or clock in model.dictionary.variables:
+            return model, candidate.rows
+        terms = copy.deepcopy(model.dictionary).build([*model.dictionary.variables, clock])
+        model = replace(model, dictionary=terms, time_name=clock)
+        return model, estimated_rows(model, data, guess_states(model, data), self.derivative)[0]
 
     def predict(self, x: Any, t: Any = None) -> Any:
         """Give the left-hand sides at x: (samples, equations).
@@ -314,7 +304,7 @@ class SINDy(Discovery):
         tables = as_tables(x, "x", model.columns, gaps=True)[0]
         if t is None and all(hasattr(each, "columns") for each in (x if is_many(x) else [x])):
             t = _own_times(x, model.columns)
-        if t is None and model.time_name:
+        if t is None and model.uses(model.time_name):
             raise InputError(f"The terms depend on {model.time_name}. Give the times as t.")
         times = None if t is None else as_times(t, tables, repeats=True)
         return Series(trajectories=tables, names=model.columns, times=times)
@@ -343,21 +333,6 @@ def _own_times(x: Any, columns: list[str]) -> list[np.ndarray] | None:
         if name.casefold() in ("t", "time") and name not in columns
     ]
     return [np.asarray(frame[frames[0].columns[clocks[0]]]) for frame in frames] if clocks else None
-
-
-def _listed(names: Sequence[str] | None) -> list[str] | None:
-    return None if names is None else [names] if isinstance(names, str) else list(names)
-
-
-def _without(names: Sequence[str], inputs: Sequence[str] | None) -> list[str]:
-    """Give the names that are not among the inputs, whatever their letter case."""
-    dropped = set(respell(_listed(inputs) or [], names))
-    if not dropped < set(names):
-        raise InputError(
-            f"inputs must name some, but not all, of the columns {', '.join(names)}; "
-            f"it is {inputs!r}."
-        )
-    return [name for name in names if name not in dropped]
 
 
 def _polynomials(variables: int, samples: int) -> Monomials:

@@ -8,12 +8,19 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 _EXHAUSTIVE = 3000  # sizes with at most this many subsets are tried in full
+FORCING = 2  # more unknowns, as the price of a grown term in time: one can mimic any single orbit
+_PASSES = 3
+_MANY, _SHORTLIST = 100, 12  # columns, of which only a shortlist is searched; its runners-up
 _RIDGE = 1e-14  # keeps every subset's factor invertible
 
 
 def best_subset(columns: np.ndarray, target: np.ndarray, prices: np.ndarray) -> np.ndarray:
     """Mark which of (rows, n) columns to keep, for a (rows,) target and (n,) prices."""
     n = columns.shape[1]
+    if n > _MANY:
+        few, kept = _shortlist(columns, target, prices), np.zeros(n, bool)
+        kept[few] = best_subset(columns[:, few], target, prices[few])
+        return kept
     norms = np.linalg.norm(columns, axis=0)
     table = np.column_stack([columns / np.where(norms > 0, norms, 1), target])
     table = _triangle(np.vstack([table, _RIDGE * np.eye(n, n + 1), np.zeros(n + 1)]))
@@ -46,6 +53,46 @@ def best_subset(columns: np.ndarray, target: np.ndarray, prices: np.ndarray) -> 
     sizes = [size for size in range(2, len(best[1]) + 1) if math.comb(n, size) <= _EXHAUSTIVE]
     every = [list(itertools.combinations(range(n), size)) for size in sizes]
     return np.isin(np.arange(n), cheapest([[best[1]], *every])[1])
+
+
+def _shortlist(columns: np.ndarray, target: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """Index the columns that orthogonal least squares picks (Chen, Billings and Luo, 1989).
+
+    Each pick updates the others' products, so no factor is computed anew. Columns that later
+    picks made needless are dropped, and the picking goes on, which undoes its early mistakes.
+    """
+    whole = np.einsum("ij,ij->j", columns, columns)
+    kept: list[int] = []
+    for _ in range(_PASSES):
+        basis = np.linalg.qr(columns[:, kept]).Q
+        residual, before = target - basis @ (basis.T @ target), kept
+        sizes, picked = whole - np.square(basis.T @ columns).sum(0), list(kept)
+        while len(picked) < _MANY - _SHORTLIST:
+            gains = (residual @ columns) ** 2 / np.maximum(sizes, 1e-13 * whole + 1e-300) / prices
+            gains[picked] = -1
+            if gains.max() < 0.5:
+                break
+            picked.append(int(gains.argmax()))
+            direction = columns[:, picked[-1]]
+            for _ in range(2):  # once leaves rounding errors
+                direction = direction - basis @ (basis.T @ direction)
+            direction /= np.linalg.norm(direction) or 1
+            basis, residual = (
+                np.column_stack([basis, direction]),
+                residual - direction * (direction @ residual),
+            )
+            sizes = sizes - (direction @ columns) ** 2
+        table = _triangle(np.column_stack([columns[:, picked] / np.sqrt(whole[picked]), target]))
+        table = _triangle(np.vstack([table, _RIDGE * np.eye(len(picked) + 1)]))
+        costs = {
+            each: _triangle(table[:, [*each, -1]])[-1, -1] ** 2 + prices[picked][list(each)].sum()
+            for each in _eliminations(table)
+        }
+        kept = [picked[j] for j in min(costs, key=costs.__getitem__)]
+        if set(kept) == set(before):
+            break
+    others = [j for j in [*picked, *np.argsort(-gains).tolist()] if j not in kept]
+    return np.array([*kept, *dict.fromkeys(others)][: len(kept) + _SHORTLIST])
 
 
 def _eliminations(table: np.ndarray) -> list[tuple[int, ...]]:

@@ -9,6 +9,7 @@ import numpy as np
 from koopdict.equations.derivatives import along, differences, inner, reach
 
 SPACE_NAMES = ("x", "y")
+GAPS = "(gaps)"  # a field that marks where the others cannot be used
 HIGHEST_ORDER = 6
 Runs = Sequence[np.ndarray]
 

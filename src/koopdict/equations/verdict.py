@@ -11,11 +11,12 @@ from scipy.ndimage import uniform_filter
 from scipy.spatial import KDTree
 
 from koopdict.equations.model import Equations
-from koopdict.equations.refinement.noise import ABOVE_THE_NOISE, negligible
+from koopdict.equations.refinement.noise import ABOVE_THE_NOISE, PRECISION, negligible
 from koopdict.equations.regression import Regression
 
 _FAILS = 1 / 3  # of a state's spread, beyond the noise: a tenth of its variance is unexplained
 _NEGLIGIBLE = 1e-3  # of a state's spread: a simulation's own error
+_MORE_NOISE = (1.0, 2.0, 3.0)  # several draws, since a few windows may hold most of the residual
 _NEIGHBOURED = 4000
 _SHOWN_RIVALS = 3
 
@@ -43,6 +44,26 @@ class Verdict:
         if (self._unexplained & ~(excess < _FAILS * self.spread)).any():
             return "fails"
         return "approximates" if self._unexplained.any() else "explains"
+
+    @property
+    def exact(self) -> np.ndarray:
+        """The misfit below which nothing is to be gained."""
+        return PRECISION * self.spread
+
+    @property
+    def is_improvable(self) -> bool:
+        """Whether more terms are worth a search."""
+        allowed = np.maximum(negligible(self.noise, self.spread), 10 * self.exact)
+        # In a simulation, a misfit just above its noise is already a sign.
+        near = (self.misfit > 1.15 * (1 + 2 / np.sqrt(self.count)) * self.noise) & (
+            self.misfit < 3 * self.noise
+        )
+        return bool(
+            (
+                ((self.misfit > ABOVE_THE_NOISE * self.noise) & (self.misfit > allowed))
+                | near & (self.misfit > 10 * self.exact)
+            ).any()
+        )
 
     def summary(self) -> dict[str, Any]:
         """Give what result.json holds as `fit`."""
@@ -88,22 +109,40 @@ def of_targets(model: Equations, rows: Regression) -> Verdict:
 
 
 def of_derivatives(
-    model: Equations, rows: Regression, noise: np.ndarray, spread: np.ndarray
+    model: Equations,
+    rows: Regression,
+    noise: np.ndarray,
+    spread: np.ndarray,
+    noisier: Callable[[float], Regression] | None = None,
 ) -> Verdict:
     """Judge without a solution, for fields and for dictionaries that are no formulas.
 
     An error in the rate builds up for as long as the state takes to change, so it stands to the
-    rate as the misfit beyond the noise stands to the state's `spread`.
+    rate as the misfit beyond the noise stands to the state's `spread`. Noise causes such errors
+    too. `noisier` shows how much: it gives the rows with so many times the noise added.
     """
+    rates = np.sqrt(np.square(rows.targets.numpy()).mean(0)).clip(1e-300)
+    squares = _smooth_squares(model, rows)
+    left = squares
+    for factor in _MORE_NOISE if noisier and np.any(noise > PRECISION * spread) else ():
+        if noisier and np.any(spread * np.sqrt(left) / rates > noise):
+            from_noise = (_smooth_squares(model, noisier(factor)) - squares) / factor**2
+            left = np.minimum(left, squares - ABOVE_THE_NOISE**2 * from_noise).clip(0)
+    return Verdict(
+        model.names,
+        noise,
+        np.hypot(noise, spread * np.sqrt(left) / rates),
+        spread,
+        len(rows.points),
+    )
+
+
+def _smooth_squares(model: Equations, rows: Regression) -> np.ndarray:
+    """Give the (equations,) mean squared residual, less what differences made of the noise."""
     residuals = (rows.targets.numpy() - model.fitted(rows)).reshape(rows.values.shape)
-    rates = rows.values.numpy()
-    if not rows.windows:  # differences magnify the noise, but it cancels between neighbours
+    if not rows.windows:  # that cancels between neighbours
         residuals = uniform_filter(residuals, [*[5] * (residuals.ndim - 1), 1])
-    sizes = [
-        np.sqrt(np.square(each.reshape(-1, len(noise))).mean(0)) for each in (residuals, rates)
-    ]
-    excess = spread * sizes[0] / sizes[1].clip(1e-300)
-    return Verdict(model.names, noise, np.hypot(noise, excess), spread, len(rows.points))
+    return np.square(residuals.reshape(-1, len(model.names))).mean(0)
 
 
 def missing(model: Equations, rows: Regression) -> str:

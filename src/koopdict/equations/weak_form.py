@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,21 +11,33 @@ from scipy import sparse
 from koopdict.equations import derivatives
 from koopdict.equations.derivatives import along
 from koopdict.equations.regression import Regression
-from koopdict.equations.variables import Runs, Variables
+from koopdict.equations.variables import GAPS, Runs, Variables
 
 _RADIANS_PER_HALF_WINDOW = 2.0  # of the data's typical oscillation
 
 
 def weak_form(
-    variables: Variables, runs: Runs, times: Runs, evolving: Sequence[int], terms: int
+    variables: Variables,
+    runs: Runs,
+    times: Runs,
+    evolving: Sequence[int],
+    terms: int,
+    narrowing: float = 1.0,
 ) -> tuple[Regression, list[int]]:
     """Average both sides over windows. Also gives their half widths along each axis, in steps."""
-    smoothed = [_smoothed(run, [t, *variables.space], evolving) for run, t in zip(runs, times)]
+    # An ODE's inputs are set, and may step; a field's are measured.
+    noisy = (
+        [i for i, name in enumerate(variables.fields) if name != GAPS]
+        if variables.space
+        else evolving
+    )
+    smoothed = [_smoothed(run, [t, *variables.space], noisy) for run, t in zip(runs, times)]
     # A window all but ignores its ends, so one-sided stencils do no harm.
     cuts = [slice(1, -1)] * len(runs)
     points = variables.points(smoothed, times, cuts)
     values = variables.rates(smoothed, times, cuts)[..., evolving]
     halves = _half_windows(max(smoothed, key=len)[..., evolving], values.shape[:-1], terms)
+    halves = [max(2, round(narrowing * half)) for half in halves]
     in_time = [derivatives.windows(t[1:-1], halves[0]) for t in times]
     windows = [sparse.block_diag(in_time, format="csr")]
     for x, inside, half in zip(variables.space, variables.inner_space(), halves[1:]):
@@ -39,9 +52,10 @@ def weak_form(
 def _smoothed(run: np.ndarray, grids: list[np.ndarray], evolving: Sequence[int]) -> np.ndarray:
     """Smooth before the terms are evaluated, since noise biases every nonlinear term."""
     run = run.copy()
+    splines: list[dict[int, Any]] = [{} for _ in grids]
     for index in (i for i in evolving if np.ptp(run[..., i])):
         for axis, grid in enumerate(grids):
-            run[..., index] = derivatives.smooth(run[..., index], grid, axis)
+            run[..., index] = derivatives.smooth(run[..., index], grid, axis, splines[axis])
     return run
 
 

@@ -37,7 +37,7 @@ def draw(run: Run) -> Figures:
     if comparison := getattr(run.estimator, "comparison_", None):
         figures = _solution(run, comparison) | figures
     with contextlib.suppress(InputError):  # a model that blows up just gets no such picture
-        if model.kind == "pde":
+        if model.kind == "pde" and model.states == model.columns:
             figures["error_contour"] = _error_contour(run)
     if not comparison:
         figures["residuals"] = _row_residuals(model, rows)

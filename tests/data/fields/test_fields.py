@@ -84,7 +84,7 @@ def test_both_matlab_formats_agree_on_a_square_array(tmp_path):
     ("changes", "options", "message"),
     [
         ({"u": U + 1j}, {}, "complex"),
-        ({"u": np.where(U == 14, np.nan, U)}, {}, "missing or infinite at t=0.1, x=2"),
+        ({"u": np.where(U == 14, np.inf, U)}, {}, "is infinite at t=0.1, x=2"),
         ({"t": T[::-1]}, {}, "t goes from 0.2 to 0.1"),
         ({"x": X[[0, 1, 1, 3]]}, {}, "index 2"),
         ({"x": X[:2]}, {}, r"shape \(3, 4\), which does not fit"),
@@ -162,3 +162,11 @@ def test_public_fields(public_data, name):
     fields = read_fields(file, field="usol", space="x", time="t")
     assert np.array_equal(fields.runs[0][..., 0], loadmat(file)["usol"].real.T)
     assert (fields.names, fields.warnings) == (["u"], [])
+
+
+def test_gaps_pass_and_a_field_may_lack_the_time_axis(tmp_path):
+    u, x = np.arange(15.0).reshape(3, 5), np.arange(5.0)
+    u[1, 2] = np.nan
+    np.savez(tmp_path / "run.npz", u=u, K=x**2, x=x, t=[0, 1, 2])
+    (run,) = read_fields(tmp_path / "run.npz", ["u", "K"]).runs
+    np.testing.assert_array_equal(run, np.stack([u, np.tile(x**2, (3, 1))], axis=-1))

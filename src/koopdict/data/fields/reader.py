@@ -152,6 +152,9 @@ def _add_run(
         values = real(arrays[name].read().squeeze(), f"{file}: {name}")
         named = [spanning.get((dim,), "") for dim in arrays[name].long_dims]
         known = named if named and all(named) else axes
+        if len(fields) > 1 and values.ndim == len(coordinates) - 1:  # it is constant in time
+            values = np.broadcast_to(values, (len(grid[coordinates[0]]), *values.shape))
+            known = [coordinates[0], *(c for c in known or coordinates if c != coordinates[0])]
         orders = _axis_orders(values.shape, meshes, grid, known, f"{file}: {name}")
         # By convention time is MATLAB's last axis and Python's first, and x comes before y.
         end, time_name = -1 if file.suffix.lower() == ".mat" else 0, coordinates[0]
@@ -162,10 +165,12 @@ def _add_run(
                 f"data.axes=[{','.join(order)}]; if that is wrong, set another order, such as "
                 f"data.axes=[{','.join(others[0])}]."
             )
-        if not (finite := np.isfinite(values)).all():
-            where = ", ".join(f"{c}={grid[c][i]:g}" for c, i in zip(order, np.argwhere(~finite)[0]))
+        if (infinite := np.isinf(values)).any():
+            where = ", ".join(
+                f"{c}={grid[c][i]:g}" for c, i in zip(order, np.argwhere(infinite)[0])
+            )
             raise InputError(
-                f"{file}: {name} is missing or infinite at {where}. Fill the gap, or cut it off."
+                f"{file}: {name} is infinite at {where}. Write NaN where a value is unknown."
             )
         layers.append(values.transpose([order.index(c) for c in coordinates]))
     falling = tuple(axis for axis, points in enumerate(grid.values()) if points[0] > points[-1])

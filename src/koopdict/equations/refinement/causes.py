@@ -74,7 +74,12 @@ def likely_cause(fit: Fit) -> str | None:
             name = own.model.inputs[0]
             return f"An input seems to act with a delay. Write delay({name}, tau) for {name}."
     parts = np.split(table.T, data.edges[1:-1] * len(data.names))
-    if len(parts) > 1 and min(map(len, parts)) > 4 * len(table):
+    lows, highs = np.array(
+        [np.quantile(fit.filtered.states[run], [0.1, 0.9], 0) for run in data.runs]
+    ).swapaxes(0, 1)
+    # Runs in different regions also fit better one by one where a term is missing.
+    overlap = (highs.min(0) - lows.max(0) > (highs.max(0) - lows.min(0)) / 3).all()
+    if overlap and len(parts) > 1 and min(map(len, parts)) > 4 * len(table):
         left = sum(_least_squares(part)[0] for part in parts)
         if left < 0.2 * total:
             return (

@@ -17,7 +17,7 @@ from koopdict.equations.refinement.guesses import arguments
 from koopdict.equations.refinement.likelihood import Estimate, Fit, Likelihood
 from koopdict.equations.refinement.neighbours import Neighbours
 from koopdict.equations.refinement.proposals import Proposals
-from koopdict.equations.subsets import complexity
+from koopdict.equations.subsets import FORCING, complexity
 
 RIVALRY = 4.0  # in cost; Kass and Raftery (1995) call a lead above 6 strong
 _MARGIN = RIVALRY + 2  # a linearised cost is a little off
@@ -37,18 +37,23 @@ class Choice:
         # A trial that is far stiffer than the start is not worth its time.
         self.likelihood: Likelihood = replace(start.likelihood, most_steps=10 * start.steps + 2000)
         self.allowed, self.pool, self.tick = proposals.allowed, proposals.pool, tick
+        self.candidates = self.allowed.sum() + proposals.screened
         self.rounds = _ROUNDS if proposals.chooses else 0
         self.fits, self.memory, self.tried = (
             [start.without_slopes()],
             1.0,
             {start.estimate.support.tobytes()},
         )
-        self.complexity = complexity(self.likelihood.terms.names())
+        terms, clock = self.likelihood.terms, self.likelihood.model.time_name
+        forcing = np.array([clock in each.names for each in terms.formulas]) & bool(
+            proposals.screened
+        )
+        self.complexity = complexity(terms.names()) + FORCING * forcing
 
     @property
     def price(self) -> float:
         count = self.likelihood.share * self.likelihood.counts.sum() / self.memory
-        return math.log(max(count, math.e)) + 2 * math.log(max(self.allowed.sum(), 1))
+        return math.log(max(count, math.e)) + 2 * math.log(max(self.candidates, 1))
 
     def penalty(self, support: np.ndarray) -> float:
         unknowns = self.complexity @ support.sum(1) + len(self.likelihood.learned(support))
@@ -91,7 +96,7 @@ class Choice:
 
     @property
     def _reach(self) -> float:
-        return RIVALRY + self.price * self.complexity.max()
+        return RIVALRY + self.price * np.median(self.complexity) * 1.1
 
     def attempt(self, estimate: Estimate, rival: Fit | None = None) -> Fit:
         """Fit an estimate; by way of a stronger pull, if its solution strays from the data."""
@@ -198,7 +203,10 @@ class Choice:
         if len(self.fits) > _MOST_FITS:
             return
         best, fit = self.best, self.attempt(estimate)
-        if (fit.deviance - best.deviance) / self.memory < _REACH * self.price:
+        if (
+            min(self.cost(fit) - self.cost(best), (fit.deviance - best.deviance) / self.memory)
+            < _REACH * self.price
+        ):
             # The same support may fare otherwise from there.
             tried, self.tried = (
                 self.tried,

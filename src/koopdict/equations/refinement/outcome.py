@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
 from koopdict.dictionaries import Terms
-from koopdict.equations.discovery import Candidate
+from koopdict.equations.candidate import Candidate
 from koopdict.equations.model import Equations
 from koopdict.equations.projection import Projection
 from koopdict.equations.refinement import stages
@@ -27,37 +27,57 @@ from koopdict.equations.rows import estimated_rows
 from koopdict.equations.verdict import Verdict, rival_warnings
 from koopdict.numerics.shards import BLOCKS, held_out_blocks
 
+_LARGE = 1e8
 _MANY_OUTLIERS = 0.05
 
 
 @np.errstate(all="ignore")  # many a trial overflows, and is dropped for it
 def against_measurements(
     candidate: Candidate, refine: bool | None, chooses: bool, derivative: str
-) -> tuple[Candidate, Comparison]:
+) -> Candidate:
     """Judge an ODE by its solutions. With `refine`, fit those first; with None, if that helps."""
     model, data = candidate.model, candidate.measurements
     assert data is not None
     fit, refined = None, None
     with _progress_bar() as tick:
-        if refine is False or (refine is None and candidate.remarks["derivative"] != "weak"):
+        # A pass costs states² × unknowns for each sample, and a fit makes about a hundred.
+        is_large = (
+            len(data.times) * len(model.states) ** 2 * np.count_nonzero(model.coefficients) > _LARGE
+            and len(model.states) > 6
+        )
+        if refine is False or (
+            refine is None and (is_large or candidate.remarks["derivative"] != "weak")
+        ):
             fit = stages.follow(model, data)
-        if refine or (refine is None and not (fit and data.is_plain and stages.is_exact(fit))):
+        suffices = fit and (
+            (data.is_plain and stages.is_exact(fit))
+            or (is_large and _verdict(fit, []).word == "explains")
+        )
+        if refine or (refine is None and not suffices):
             allowed, count = candidate.objective.allowed, int(np.isfinite(data.values).sum())
             proposals = Proposals(
-                candidate.projection, candidate.search, allowed, chooses, count, candidate.rng
+                candidate.projection,
+                candidate.search,
+                allowed,
+                chooses,
+                count,
+                candidate.rng,
+                candidate.screened,
             )
             # The search goes on moving the dictionary's parameters, so the model gets a copy.
             candidate = replace(
                 candidate, model=replace(model, dictionary=copy.deepcopy(model.dictionary))
             )
-            refined = stages.refine(candidate.model, data, proposals, tick)
+            refined = stages.refine(candidate.model, data, proposals, tick, candidate.earlier)
     candidate = _adopt(candidate, refined, derivative) if refined else candidate
     fit = refined.fit if refined else fit or stages.follow(candidate.model, data)
     rivals = [each.equations for each in refined.rivals] if refined else []
     verdict, (notes, doubts) = _verdict(fit, rivals), _remarks(fit)
     doubts += rival_warnings(candidate.model, verdict.rivals, rivals)
     candidate = replace(candidate.noting(*notes), warnings=(*candidate.warnings, *doubts))
-    return candidate.judged(verdict, lambda: likely_cause(fit)), Comparison.of(fit)
+    return replace(
+        candidate.judged(verdict, lambda: likely_cause(fit)), comparison=Comparison.of(fit)
+    )
 
 
 def _adopt(candidate: Candidate, refined: stages.Refined, derivative: str) -> Candidate:
@@ -78,6 +98,7 @@ def _adopt(candidate: Candidate, refined: stages.Refined, derivative: str) -> Ca
         projection=Projection(model.dictionary, rows),
         errors=(errors[0], errors[1]),
         held_out_score=_held_out_score(fit, rows, candidate.held_out_share),
+        earlier=refined.fit.without_slopes(),
         warnings=tuple(_hidden_warnings(model, open_directions)),
     )
 

@@ -11,12 +11,15 @@ import torch
 
 from koopdict.equations.projection import Projection
 from koopdict.equations.search import Group, Search
+from koopdict.equations.selection import Selection
+from koopdict.equations.subsets import complexity
 
 if TYPE_CHECKING:
     from koopdict.equations.refinement.likelihood import Estimate
 
 _MOST_SLOPES = 2**25  # measured values × terms, in one pass
 _LARGEST_POOL = 200
+_SHORT = 0.4  # the share of the terms that count as short
 _OPTIMA = 2
 _DISTINCT = 0.2  # of a parameter's size or unit
 
@@ -29,10 +32,25 @@ class Proposals:
     chooses: bool  # whether terms may come and go
     values: int  # how many were measured
     rng: np.random.Generator
+    screened: int = 0  # how many more terms were looked at, which raises the price of each
 
     @property
     def groups(self) -> list[Group]:
         return self.search.groups if self.search else []
+
+    def shorter(self) -> Proposals:
+        """Allow only the terms that are short to write, such as monomials of low degree."""
+        lengths = complexity(self.projection.dictionary.names())[:, None]
+        return replace(self, allowed=self.allowed & (lengths <= np.quantile(lengths, _SHORT)))
+
+    def regress(self, estimate: Estimate) -> Estimate:
+        """Choose and solve for the coefficients anew, by regression."""
+        support = Selection(self.projection, self.allowed, "significance", None).run(0)
+        return replace(estimate, support=support, coefficients=self._solve(support))
+
+    def _solve(self, support: np.ndarray) -> np.ndarray:
+        columns = self.projection.columns(support)
+        return np.column_stack([columns.fit(e, kept)[0] for e, kept in enumerate(support.T)])
 
     def pool(self, estimate: Estimate) -> np.ndarray:
         """Mark the terms worth a slope: all, or else those most like the regression's residual."""
@@ -85,12 +103,9 @@ class Proposals:
             columns = self.projection.columns(support)
             if all(each.max() > _DISTINCT for each in gaps) and not support[columns.broken].any():
                 known.append(values)
-                solved = np.column_stack(
-                    [columns.fit(e, kept)[0] for e, kept in enumerate(support.T)]
-                )
                 yield replace(
                     best,
                     support=support,
-                    coefficients=solved,
+                    coefficients=self._solve(support),
                     parameters=terms.values.detach().numpy(),
                 )

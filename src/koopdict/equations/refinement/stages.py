@@ -21,6 +21,9 @@ from koopdict.equations.refinement.pulls import likeliest
 from koopdict.equations.refinement.starts import place_hidden, shoot, track
 from koopdict.equations.refinement.weighing import is_like, levels, reweigh, settle
 
+_INTEGRATED = 3e-7  # of a state's spread: the error of the integration here
+_AT_THE_NOISE = 1.3  # a mean square over the noise's variance, which better starts hardly lower
+_CROWDED = 5  # terms in one equation
 _ROUNDS = 3
 _STRETCHES = 10  # of a run, over which equations that were not fitted to it must hold
 
@@ -39,7 +42,7 @@ def follow(model: Equations, data: Measurements) -> Fit:
     pulled = replace(likelihood, pull=0.3).evaluate(estimate)
     pull = max(pulled.least_pull, min(_STRETCHES / data.longest, 0.03))
     fit = replace(likelihood, pull=pull).evaluate(estimate)
-    if not is_exact(fit):
+    if not is_exact(fit) and np.any(fit.mean_squares > _AT_THE_NOISE):
         fit = fit.likelihood.maximise(estimate, steps=3)
     return fit if fit.deviance < np.inf else pulled
 
@@ -73,10 +76,20 @@ def smoothed(fit: Fit) -> np.ndarray:
 
 
 def refine(
-    model: Equations, data: Measurements, proposals: Proposals, tick: Callable[[], None]
+    model: Equations,
+    data: Measurements,
+    proposals: Proposals,
+    tick: Callable[[], None],
+    earlier: Fit | None = None,
 ) -> Refined | None:
-    """Fit the proposed equations and those near them. None: no solution gets through the data."""
+    """Fit the proposed equations and those near them. None: no solution gets through the data.
+
+    An `earlier` fit, on some of the terms, competes with them.
+    """
     likelihood, proposed = _begin(model, data)
+    if earlier:
+        return _challenge(_carried(earlier, model), proposed, proposals, tick)
+    proposed = _shortest_start(likelihood, proposed, proposals, tick)
     empty = replace(
         proposed,
         support=proposed.support & (not proposals.chooses),
@@ -95,12 +108,78 @@ def refine(
     choice = _choose(settle(fit, tick), proposals, tick)
     if not model.hidden:
         _try_other_starts(choice, proposed, empty, proposals, tick)
+    return _conclude(choice, proposals, tick)
+
+
+def _shortest_start(
+    likelihood: Likelihood, proposed: Estimate, proposals: Proposals, tick: Callable[[], None]
+) -> Estimate:
+    """Replace a crowded proposal by one of short terms, if that reaches the noise.
+
+    Where the states keep a balance, as a conserved sum, long terms that cancel can fit the noise.
+    """
+    if (
+        not proposals.chooses
+        or proposed.support.sum(0).max() <= _CROWDED
+        or likelihood.model.hidden
+    ):
+        return proposed
+    short = proposals.shorter()
+    fit = shoot(likelihood, short.regress(proposed), short, tick)
+    return fit.estimate if fit and not _is_poor(fit) else proposed
+
+
+def _carried(fit: Fit, model: Equations) -> Fit:
+    """Put a fit in terms of another dictionary, which holds the terms that it uses."""
+    old, names = fit.equations, model.dictionary.names()
+    coefficients = np.zeros(model.coefficients.shape)
+    coefficients[[names.index(old.dictionary.names()[j]) for j in old.kept]] = old.coefficients[
+        old.kept
+    ]
+    parameters = np.array(
+        [old.parameters.get(name, value) for name, value in model.parameters.items()]
+    )
+    likelihood = replace(
+        fit.likelihood,
+        model=replace(model, interpolation=old.interpolation),
+        tolerated=0.0,
+        most_steps=0,
+        tapes={},
+    )
+    return likelihood.maximise(
+        Estimate(coefficients != 0, coefficients, parameters, fit.estimate.starts)
+    )
+
+
+def _challenge(
+    earlier: Fit, proposed: Estimate, proposals: Proposals, tick: Callable[[], None]
+) -> Refined:
+    """Go on from the better of an earlier fit and a proposal with new terms."""
+    proposed = replace(proposed, starts=earlier.estimate.starts)
+    if (
+        not earlier.is_released
+        and (fresh := track(earlier.likelihood, proposed, proposals, tick))
+        and fresh.is_released
+    ):
+        earlier = settle(fresh, tick)
+    choice = Choice(earlier, proposals, tick)
+    choice.tried.add(proposed.support.tobytes())
+    challenger = choice.attempt(proposed)
+    choice.descend(challenger if challenger.deviance < np.inf else earlier, thorough=False)
+    if choice.best.estimate is earlier.estimate or _is_poor(choice.best):
+        choice.descend(earlier, thorough=False)
+    choice.tried = {fit.estimate.support.tobytes() for fit in choice.fits}
+    choice.descend(choice.best)
+    return _conclude(choice, proposals, tick)
+
+
+def _conclude(choice: Choice, proposals: Proposals, tick: Callable[[], None]) -> Refined:
     for _ in range(_ROUNDS):  # better terms show the noise better, which may change the terms
         settled = settle(choice.best, tick)
         if is_like(settled.likelihood, choice.likelihood):
             break
         choice = _choose(settled, proposals, tick, choice)
-    if _is_poor(choice.best):
+    if _is_poor(choice.best, _INTEGRATED):
         choice = _approximate(choice, proposals, tick)
     return Refined(choice.likelihood.maximise(choice.best.estimate), choice.rivals())
 
@@ -126,15 +205,21 @@ def _approximate(choice: Choice, proposals: Proposals, tick: Callable[[], None])
     if not proposals.chooses:
         return choice
     fit = choice.best
-    tolerant = replace(
-        fit.likelihood, tolerated=noise.negligible(3 * levels(fit), fit.likelihood.data.spread)
+    spread = fit.likelihood.data.spread
+    # Data without noise still hold the errors of the solver that made them.
+    tolerated = np.maximum(
+        noise.negligible(3 * levels(fit), spread),
+        np.minimum(100 * fit.misfit, 10 * PRECISION * spread),
     )
+    tolerant = replace(fit.likelihood, tolerated=tolerated)
     choice = _choose(tolerant.maximise(fit.estimate), proposals, tick, choice)
     return _choose(aligned, proposals, tick) if (aligned := align(choice)) else choice
 
 
-def _is_poor(fit: Fit) -> bool:
-    return bool(np.any(fit.misfit > noise.ABOVE_THE_NOISE * levels(fit))) and not is_exact(fit)
+def _is_poor(fit: Fit, least: float = PRECISION) -> bool:
+    """Tell whether a misfit is above the noise, and above so much of its state's spread."""
+    limit = np.maximum(noise.ABOVE_THE_NOISE * levels(fit), least * fit.likelihood.data.spread)
+    return bool(np.any(fit.misfit > limit))
 
 
 def _begin(

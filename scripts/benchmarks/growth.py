@@ -1,0 +1,137 @@
+"""Laws from data alone, many states, and fields as they are measured."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.integrate import odeint
+
+from benchmarks.measure import DATA, NO_DATA, Row, timed
+from benchmarks.measured import odebench
+from koopdict import Monomials, PDEFind, SINDy
+
+
+def rows() -> Iterator[Row]:
+    yield from without_terms() if DATA.is_dir() else [NO_DATA]
+    yield from many_states()
+    yield from on_fields()
+
+
+def without_terms() -> Iterator[Row]:
+    trials = []
+    for noise, limit, target in (0, 0.001, 28), (0.01, 0.01, 24):
+        trials += (own := list(odebench(noise, 0, listed=False)))
+        close = sum(each.error < limit for each in own)
+        case = f"ODEBench with no terms at {noise:.0%} noise: field error under {limit:.1%}"
+        yield case, str(target), f"{close} of 32", close >= target
+    silent = [each.name for each in trials if not (each.error < 0.2 or each.warned)]
+    yield "both: over 20% with no warning", "none", ", ".join(silent) or "none", not silent
+    middle, longest = np.quantile([each.seconds for each in trials], [0.5, 1])
+    measured = f"median {middle:.1f} s, longest {longest:.0f} s"
+    yield "their time", "median under 5 s, none over 120 s", measured, middle < 5 and longest < 120
+    model = SINDy().fit(pd.read_csv(DATA / "pendulum" / "swing_1.csv"))
+    found = model.coefficients_["omega"]
+    met = len(found) == 2 and found.get("omega", 0) < 0 and any("sin" in term for term in found)
+    yield (
+        "the measured pendulum, no terms",
+        "the sine and the damping",
+        "; ".join(model.equations(3)),
+        met,
+    )
+
+
+def lorenz_96(count: int) -> tuple[np.ndarray, np.ndarray, list[set[str]]]:
+    """Give 5,000 samples at 1% noise, their times, and each equation's terms."""
+
+    def rates(x: np.ndarray, _: float) -> np.ndarray:
+        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+
+    def product(*indices: int) -> str:
+        return "*".join(f"x{i + 1}" for i in sorted(i % count for i in indices))
+
+    rng, t = np.random.default_rng(0), np.arange(5000) * 0.01
+    x = odeint(rates, odeint(rates, rng.normal(8, 1, count), t[:500])[-1], t)
+    terms = [{"1", product(i), product(i - 1, i + 1), product(i - 2, i - 1)} for i in range(count)]
+    return x + 0.01 * x.std() * rng.normal(size=x.shape), t, terms
+
+
+def many_states() -> Iterator[Row]:
+    import pysindy
+
+    for count in (20, 40):
+        x, t, terms = lorenz_96(count)
+        peer = pysindy.SINDy(feature_library=pysindy.PolynomialLibrary(2))
+        theirs = timed(lambda peer=peer, x=x, t=t: peer.fit(x, t))
+        for refine, limit in (False, 2 * theirs), (None, 120):
+            started, model = time.perf_counter(), SINDy(Monomials(2), refine=refine).fit(x, t=t)
+            seconds = time.perf_counter() - started
+            exact = sum(set(own) == true for own, true in zip(model.coefficients_.values(), terms))
+            case = f"Lorenz-96, {count} states at 1% noise, `refine={refine}`"
+            target = "exact; " + (f"2× PySINDy's {theirs:.1f} s" if refine is False else "120 s")
+            yield (
+                case,
+                target,
+                f"{exact} of {count} exact, {seconds:.1f} s",
+                exact == count and seconds < limit,
+            )
+
+
+def on_fields() -> Iterator[Row]:
+    rng, x, t = (
+        np.random.default_rng(0),
+        np.linspace(0, 2 * np.pi, 128, endpoint=False),
+        np.linspace(0, 4, 200),
+    )
+
+    def noisy(u: np.ndarray) -> np.ndarray:
+        return u + 0.01 * u.std() * rng.normal(size=u.shape)
+
+    def row(case: str, model: PDEFind, law: dict[str, float]) -> Row:
+        found = model.coefficients_["u"]
+        error = max(abs(found.get(term, 0) / value - 1) for term, value in law.items())
+        return (
+            case,
+            "the exact terms, to 3%",
+            "; ".join(model.equations(4)),
+            set(found) == set(law) and error < 0.03,
+        )
+
+    wave = sum(
+        np.exp(-0.15 * t[:, None])
+        * np.cos(np.sqrt(2 * k * k - 0.0225) * t[:, None] + k)
+        * np.sin(k * x + k * k)
+        / k
+        for k in (1, 2, 3, 5)
+    )
+    yield row(
+        "a damped wave at 1% noise",
+        PDEFind(order=2).fit(noisy(wave), x=x, t=t),
+        {"u_xx": 2, "u_t": -0.3},
+    )
+
+    speed, k = 1 + 0.5 * np.sin(x) + 0.3 * np.cos(2 * x), np.arange(65)
+
+    def transport(u: np.ndarray, _: float) -> np.ndarray:
+        waves = np.fft.rfft(u)
+        return -speed * np.fft.irfft(1j * k * waves) - 0.05 * np.fft.irfft(k * k * waves)
+
+    u = odeint(transport, np.exp(np.cos(x)) + 0.5 * np.sin(3 * x), t)
+    model = PDEFind(inputs=["v"]).fit({"u": noisy(u), "v": noisy(speed)}, x=x, t=t)
+    yield row("transport by a measured velocity at 1% noise", model, {"v*u_x": -1, "u_xx": 0.05})
+
+    x, t = x[::3], t[:50]
+    time_, a, b = np.meshgrid(t, x, x, indexing="ij")
+    u = noisy(
+        sum(
+            np.exp(-0.1 * (k * k + m * m) * time_) * np.sin(k * (a - time_) + m * b + k)
+            for k, m in ((1, 1), (2, -1), (1, 3), (3, 0))
+        )
+    )
+    u[((a - 3) ** 2 + (b - 3) ** 2 < 0.5) | (rng.random(u.shape) < 0.02)] = np.nan
+    model = PDEFind().fit(u, x=x, y=x, t=t)
+    yield row(
+        "NaN in an obstacle and in 2% of the other cells",
+        model,
+        {"u_x": -1, "u_xx": 0.1, "u_yy": 0.1},
+    )

@@ -1,0 +1,1 @@
+"""A dictionary that grows: `rules` → `families` of terms → `screening` → an `offer`."""

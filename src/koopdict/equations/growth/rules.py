@@ -1,0 +1,39 @@
+"""When to look for more terms, and when to keep what was found."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from koopdict.dictionaries import Terms
+from koopdict.equations.candidate import Candidate
+from koopdict.equations.model import Equations
+from koopdict.equations.refinement.noise import ABOVE_THE_NOISE
+
+_CROWDED = 4  # unknowns in one equation, which may be a series for a single term
+
+
+def is_crowded(model: Equations) -> np.ndarray:
+    """Mark the equations that may hold a series: many unknowns, or powers of one variable."""
+    terms, support = model.dictionary, model.coefficients != 0
+    assert isinstance(terms, Terms)
+    alone = np.array([[set(f.names) <= {name} for f in terms.formulas] for name in terms.variables])
+    return ((1 + terms.dependence().sum(1)) @ support >= _CROWDED) | (
+        (1 * alone) @ support >= _CROWDED - 1
+    ).any(0)
+
+
+def kept_terms(candidate: Candidate) -> list[str]:
+    """List the terms in use."""
+    return [candidate.model.dictionary.names()[j] for j in candidate.model.kept]
+
+
+def is_better(grown: Candidate, other: Candidate, is_new: bool) -> bool:
+    """Tell whether equations fit far better, or as well with fewer terms."""
+    assert grown.verdict is not None and other.verdict is not None
+    if grown.earlier and other.earlier and not grown.verdict.is_improvable:
+        return True  # the likelihood has compared them
+    ratio = np.maximum(grown.verdict.misfit, grown.verdict.exact) / np.maximum(
+        other.verdict.misfit, other.verdict.exact
+    )
+    fewer = np.count_nonzero(grown.model.coefficients) < np.count_nonzero(other.model.coefficients)
+    return bool(is_new and ratio.max() < 1.1 and (fewer or ratio.min() < 1 / ABOVE_THE_NOISE))
