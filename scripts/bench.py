@@ -7,6 +7,7 @@ import warnings
 PARTS = (
     "discovery",
     "measured",
+    "growth",
     "coverage",
     "spectra",
     "features",

@@ -56,6 +56,16 @@ def test_lightning(command):
     assert list(Path("logs").rglob("metrics.csv"))
 
 
+def test_the_position(command):
+    variables, (result,) = follow("docs/walkthrough-position.md", command)
+    page = (ROOT / "docs/walkthrough-position.md").read_text(encoding="utf-8")
+    assert f"`{variables['model'].equations(2)[0]}`" in page
+    assert result["fit"]["outliers"] == {"angle": [[0, 77], [0, 310], [0, 480]]}
+    assert (result["fit"]["verdict"], result["warnings"]) == ("explains", [])
+    assert variables["states"][0] == pytest.approx([2.5, 0], abs=0.02)
+    assert {"simulation.png", "residuals.png"} <= {f.name for f in Path("camera/figures").iterdir()}
+
+
 def test_the_field(command):
     variables, (result,) = follow("docs/walkthrough-field.md", command)
     assert result["coefficients"]["u"] == pytest.approx({"u_x": -1, "u_xx": 0.1}, rel=0.01)

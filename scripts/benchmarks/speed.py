@@ -88,6 +88,8 @@ def sparse_fits() -> Iterator[Row]:
         lambda: peers.pysindy_sweep(pysindy.PolynomialLibrary(2), states, t, THRESHOLDS),
     )
     yield ratio_row("sparse fit of Lorenz, beside PySINDy's 10 thresholds", 1, *times)
+    (default,) = race(lambda: SINDy(Monomials(2)).fit(states, t=t))
+    yield "the same with the default `refine`", "", f"{1e3 * default:.0f} ms", None
     if not DATA.is_dir():
         yield NO_DATA
         return

@@ -7,10 +7,9 @@ import numpy as np
 
 from koopdict.data.arrays import real
 from koopdict.data.labels import TIME, identifiers
+from koopdict.data.mapped import slabs
 from koopdict.data.records import Series, stalls
 from koopdict.errors import InputError
-
-_ROWS_AT_ONCE = 2**18
 
 
 def is_many(data: Any, dimensions: int = 2) -> bool:
@@ -43,14 +42,15 @@ def as_array(data: Any, what: str, *, gaps: bool = False) -> np.ndarray:
     if not array.size:
         raise InputError(f"{what} is empty. Give samples as rows.")
     array = real(array, what)
-    for start in range(0, len(array), _ROWS_AT_ONCE):
-        rows = array[start : start + _ROWS_AT_ONCE]
+    start = 0
+    for rows in slabs(array):
         if (bad := np.isinf(rows) if gaps else ~np.isfinite(rows)).any():
             raise InputError(
                 f"{what} has {'an' if gaps else 'a missing or'} infinite value in row "
                 f"{start + np.argwhere(bad)[0, 0]} (from 0). Fill it in, or split the "
                 "trajectory there."
             )
+        start += len(rows)
     return array
 
 

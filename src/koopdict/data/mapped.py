@@ -1,14 +1,18 @@
 """Arrays on disk, which pass to another process without a copy of their contents."""
 
+import mmap
 import os
 import tempfile
 import weakref
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+_SLAB_NUMBERS, _LARGE_BYTES = 2**21, 2**27
 
 
 @dataclass(frozen=True)
@@ -51,3 +55,21 @@ def by_reference(array: np.ndarray) -> object:
         return array
     offset = root.offset + array.ctypes.data - root.ctypes.data
     return _Reference((str(root.filename), offset, array.dtype, array.shape, array.strides))
+
+
+def slabs(x: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the rows of a (samples, ...) array a few at a time."""
+    count = max(1, _SLAB_NUMBERS // max(x[:1].size, 1))
+    for start in range(0, len(x), count):
+        yield x[start : start + count]
+        release(x)
+
+
+def release(x: Any) -> None:
+    """Give back the pages of a mapped file, which else count as this process's memory."""
+    while hasattr(getattr(x, "base", None), "base"):
+        x = x.base
+    pages = getattr(x, "_mmap", None)
+    # A copy-on-write map would lose its changes, and a small one is not worth reading again.
+    if hasattr(pages, "madvise") and x.mode != "c" and x.nbytes > _LARGE_BYTES:
+        x._mmap.madvise(mmap.MADV_DONTNEED)

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 from koopdict.errors import InputError
@@ -10,10 +11,14 @@ from koopdict.errors import InputError
 def respell(variables: Sequence[str], symbols: Collection[str]) -> list[str]:
     """Give variables the letter case that the formulas use, where only one reading exists."""
 
+    twins = Counter(name.casefold() for name in variables)
+    spellings: dict[str, list[str]] = {}
+    for name in symbols:
+        spellings.setdefault(name.casefold(), []).append(name)
+
     def spelt(variable: str) -> str:
-        alike = [name for name in symbols if name.casefold() == variable.casefold()]
-        twins = [name for name in variables if name.casefold() == variable.casefold()]
-        return alike[0] if len(alike) == len(twins) == 1 else variable
+        alike = spellings.get(variable.casefold(), [])
+        return alike[0] if len(alike) == twins[variable.casefold()] == 1 else variable
 
     return [spelt(variable) for variable in variables]
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from koopdict.data.containers import as_tables, looks_like_a_clock
+from koopdict.data.mapped import slabs
 from koopdict.data.records import Series, check_dt
 from koopdict.errors import InputError
-from koopdict.koopman.pairs import slabs
 
 _FEWEST_EFFECTIVE = 100  # frames; with fewer, a population is uncertain by a tenth at best
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopdict.data.mapped import by_reference
+from koopdict.data.mapped import by_reference, release
 from koopdict.data.records import Series
 from koopdict.errors import InputError
 from koopdict.numerics.shards import BLOCKS, WHOLE, Shard, held_out_blocks
@@ -126,7 +125,7 @@ class Pairs:
             part = numbers[start : start + count]
             yield part, self.take(part)
             for index in np.unique(self.locate(part)[0]):
-                _release(self.sources[index][0])
+                release(self.sources[index][0])
 
     @property
     def stretch(self) -> int:
@@ -258,21 +257,3 @@ def check_lag(lag: int, longest: float) -> None:
 def _check_whole(name: str, value: int) -> None:
     if not isinstance(value, Integral) or value < 1:
         raise InputError(f"{name} counts samples: give a whole number ≥ 1, not {value!r}.")
-
-
-def slabs(x: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield the rows of (samples, variables) a few at a time."""
-    count = max(1, SLAB_NUMBERS // x.shape[1])
-    for start in range(0, len(x), count):
-        yield x[start : start + count]
-        _release(x)
-
-
-def _release(x: Any) -> None:
-    """Give back the pages of a mapped file, which else count as this process's memory."""
-    while hasattr(getattr(x, "base", None), "base"):
-        x = x.base
-    pages = getattr(x, "_mmap", None)
-    # A copy-on-write map would lose its changes, and a small one is not worth reading again.
-    if hasattr(pages, "madvise") and x.mode != "c" and x.nbytes > 8 * RESIDENT_NUMBERS:
-        x._mmap.madvise(mmap.MADV_DONTNEED)

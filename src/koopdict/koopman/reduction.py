@@ -18,12 +18,12 @@ from sklearn.utils.extmath import randomized_svd
 from torch import Tensor, nn
 
 from koopdict.data.containers import numbered
-from koopdict.data.mapped import by_reference
+from koopdict.data.mapped import by_reference, slabs
 from koopdict.data.records import Series
 from koopdict.dictionaries.base import Standardiser
 from koopdict.errors import InputError
 from koopdict.koopman.forecast import as_observables, observables
-from koopdict.koopman.pairs import FOLDS, Pairs, slabs
+from koopdict.koopman.pairs import FOLDS, Pairs
 from koopdict.koopman.scores import Covariances
 from koopdict.numerics.least_squares import whitener
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from koopdict.data.mapped import slabs
 from koopdict.data.records import Series
 from koopdict.errors import InputError
 from koopdict.koopman.delays import delayed, windows
@@ -16,7 +17,7 @@ from koopdict.koopman.evaluators import LEAST_WEIGHT, Evaluation, Weighted
 from koopdict.koopman.features import Features
 from koopdict.koopman.forecast import Forecast, as_observables
 from koopdict.koopman.moments import block_moments, quick_block_moments
-from koopdict.koopman.pairs import Pairs, slabs
+from koopdict.koopman.pairs import Pairs
 from koopdict.koopman.reduction import Encoder
 from koopdict.koopman.scores import Covariances, cut_off, koopman_matrix, vamp_e
 from koopdict.numerics.least_squares import whitener

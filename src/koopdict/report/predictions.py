@@ -42,6 +42,7 @@ def _samples(estimator: EDMD | SINDy, series: Series) -> Iterator[Columns]:
         times = series.times[number] if series.times else None
         if times is None and series.dt:
             times = series.dt * np.arange(len(trajectory))
+        count = count if koopman else len(trajectory)  # velocities and delays need the whole run
         for start in range(0, len(trajectory), count):
             rows = np.arange(start, min(start + count, len(trajectory)))
             x, t = trajectory[rows][:, order], None if times is None else times[rows]
@@ -89,9 +90,9 @@ def _koopman(estimator: EDMD, x: np.ndarray) -> Columns:
 
 def _fields(estimator: PDEFind, fields: Fields) -> Iterator[Columns]:
     model = estimator.model_
-    if fields.names != model.names or len(fields.space) != len(model.space):
+    if fields.names != model.columns or len(fields.space) != len(model.space):
         raise InputError(
-            f"The model needs the fields {', '.join(model.names)} in {len(model.space)} space "
+            f"The model needs the fields {', '.join(model.columns)} in {len(model.space)} space "
             "dimensions. Set data.field and data.space as in the run that made it."
         )
     for number, (rates, times) in enumerate(zip(model.rates(fields), fields.times)):
