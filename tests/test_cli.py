@@ -67,6 +67,7 @@ def test_other_loggers_and_callbacks(command):
     }
 
 
+@pytest.mark.slow
 def test_triple_well(command):
     result = command("experiment=triple_well")
     moduli = np.hypot(*np.transpose(result["eigenvalues"]))
@@ -77,6 +78,7 @@ def test_triple_well(command):
     assert {"potential", "dictionary", "eigenfunctions"} <= figures()
 
 
+@pytest.mark.slow
 def test_the_chignolin_stand_in(command, capfd):
     result = command("experiment=chignolin")
     assert result["n_features"] == 28
@@ -96,6 +98,7 @@ def test_the_chignolin_stand_in(command, capfd):
     )
 
 
+@pytest.mark.slow
 def test_chua_with_adam(command):
     result = command("experiment=chua", "solver=adam")
     assert result["parameters"]["w1"] == pytest.approx(np.pi / 2.6, abs=1e-3)
@@ -106,6 +109,7 @@ def test_chua_with_adam(command):
     assert {"loss_landscape", "convergence", "orbit"} <= figures()
 
 
+@pytest.mark.slow
 def test_heat_with_adam(command):
     result = command("experiment=heat", "solver=adam")
     assert result["parameters"]["chi"] == pytest.approx(-1, abs=0.02)
@@ -208,6 +212,7 @@ def in_a_new_process(*arguments):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_two_processes_inside_a_sweep(tmp_path):
     settings = "experiment=chua", "data.samples=1001", "data.noise=0.01", "figures=null"
     printed = in_a_new_process(
@@ -219,6 +224,7 @@ def test_two_processes_inside_a_sweep(tmp_path):
     assert printed.count("Report:") == 2
 
 
+@pytest.mark.slow
 def test_a_parallel_sweep_gives_each_seed_its_own_result(tmp_path):
     settings = "experiment=chua", "data.noise=0.01", "figures=null", "seed=0,1,0"
     launcher = "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", f"hydra.sweep.dir={tmp_path}"

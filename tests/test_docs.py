@@ -31,7 +31,6 @@ def follow(page, command):
 
 
 def test_the_readme(command):
-    exec(blocks("docs/walkthrough-table.md")[0][1], {})
     variables, (result,) = follow("README.md", command)
     assert ("text", "\n".join(result["equations"]) + "\n") in blocks("README.md")
     assert variables["model"].coefficients_["omega"]["sin(w*theta)"] == pytest.approx(

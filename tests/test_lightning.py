@@ -107,6 +107,7 @@ def test_ones_own_sde(diffusion):
     np.testing.assert_allclose(module.estimator().eigenvalues_, np.exp([0, -0.5, -1.5]), atol=0.01)
 
 
+@pytest.mark.slow
 def test_contact_maps():
     data = ContactMapDataModule(lag=50, stride=50)
     fit(module := KoopmanModule(Coordinates()), data)

@@ -1,5 +1,6 @@
 """The Hydra application: from a composed config to a run. Heavy imports wait until one starts."""
 
+import io
 import math
 import operator
 import os
@@ -18,7 +19,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from koopdict.errors import InputError
+from koopdict.errors import InputError, printable
 
 _PACKAGE = Path(__file__).parent
 _CHECKOUT = _PACKAGE.parents[1]
@@ -34,6 +35,8 @@ _NOT_FOR_LIGHTNING = ("max_steps", "checkpoint_every")
 def main() -> None:
     """The `koopdict` command, and train.py."""
     sys.path.append(str(Path.cwd()))  # for a `_target_` in the user's own files
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has a θ
     _register_resolvers()
     hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
 
@@ -49,9 +52,7 @@ def job(config: DictConfig) -> float:
     _register_resolvers()  # a launcher's worker has not been through `main`
     (folder / "error.txt").unlink(missing_ok=True)
     try:
-        return _run(
-            config, folder, context.runtime.choices["experiment"], [*context.overrides.task]
-        )
+        return _run(config, folder, context.runtime.choices["experiment"], _command(context))
     except KeyboardInterrupt:
         sys.exit(130)
     except Exception as error:
@@ -61,12 +62,21 @@ def job(config: DictConfig) -> float:
         message = str(error) if isinstance(error, InputError) else _first_lines(error)
         if not expected:
             traceback.print_exc()
-    print(f"Error: {message}", file=sys.stderr)
+    print(f"Error: {printable(message)}", file=sys.stderr)
     if not in_sweep:
         sys.exit(1)
     # The rest of a sweep goes on, and its table reports this run.
     (folder / "error.txt").write_text(message, encoding="utf-8")
     return -math.inf
+
+
+def _command(context: Any) -> str:
+    """Write the command that repeats this run."""
+    sources = context.runtime.config_sources
+    flags = [f"--config-dir={each.path}" for each in sources if each.provider == "command-line"]
+    if context.job.config_name != "train":
+        flags.append(f"--config-name={context.job.config_name}")
+    return shlex.join(["koopdict", *flags, *context.overrides.task])
 
 
 def _build(group: str, settings: dict[str, Any]) -> Any:
@@ -84,12 +94,15 @@ def _first_lines(error: Exception) -> str:
     return " ".join(line.strip() for line in str(error).splitlines()[:2])
 
 
-def _run(config: DictConfig, folder: Path, experiment: str | None, overrides: list[str]) -> float:
+def _run(config: DictConfig, folder: Path, experiment: str | None, command: str) -> float:
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     if not (experiment or settings["apply"]):
         raise InputError("Choose an experiment, such as experiment=ou. --help lists them.")
     if not isinstance(settings["seed"], int) or settings["seed"] < 0:
         raise InputError(f"seed must be a whole number ≥ 0, not {settings['seed']!r}.")
+    # Files are read first, so that a bad path or column does not wait for torch.
+    is_file = settings["data"].get("_target_", "").startswith("koopdict.data.")
+    record = _build("data", settings["data"]) if is_file else None
     import torch
 
     from koopdict import EDMD, load, runs
@@ -102,7 +115,7 @@ def _run(config: DictConfig, folder: Path, experiment: str | None, overrides: li
     if settings["apply"]:
         own = not settings["dictionary"]["_target_"].startswith("koopdict.")
         estimator = load(settings["apply"], dictionary if own else None)
-        runs.apply(estimator, _build("data", settings["data"]), folder)
+        runs.apply(estimator, record or _build("data", settings["data"]), folder)
         return 0.0
     estimator = _build("estimator", settings["estimator"])
     for key, default in _FOR_THE_ESTIMATOR["data"].items():
@@ -113,9 +126,8 @@ def _run(config: DictConfig, folder: Path, experiment: str | None, overrides: li
     if dictionary is None and isinstance(estimator, EDMD):
         raise InputError('List the formulas, as in \'dictionary.terms=["x1","sin(w*x1)"]\'.')
     estimator.set_params(dictionary=dictionary, solver=_build("solver", settings["solver"]))
-    record = _build("data", settings["data"])
+    record = record or _build("data", settings["data"])
     runtime = Runtime(_trainer_arguments(config, settings), settings["ckpt_path"])
-    command = shlex.join(["koopdict", *overrides])
     run = Run(str(experiment), estimator, record, folder, settings, command)
     drawing = {"_target_": settings["figures"], "_partial_": True}
     more_figures = _build("figures", drawing) if settings["figures"] else None

@@ -11,7 +11,7 @@ from koopdict.data.records import Fields, Series
 from koopdict.errors import InputError, KoopdictWarning
 from koopdict.estimators import EDMD, PDEFind, SINDy
 from koopdict.report import board, equations, koopman, page, predictions, terminal
-from koopdict.report.figures import Figures, save_figures, style, training_figures
+from koopdict.report.figures import Figures, remove_figures, save_figures, style, training_figures
 from koopdict.report.run import Run
 from koopdict.training.runtime import Runtime
 
@@ -33,6 +33,8 @@ def train(run: Run, runtime: Runtime, more_figures: Callable[[Run], Figures] | N
             _store(run)  # before anything slow or fallible
             if isinstance(estimator, EDMD) and run.record.targets is None:
                 _trace(run)
+            terminal.print_summary(run)
+            printed = len(run.summary["warnings"])
             method = koopman if isinstance(estimator, EDMD) else equations
             artists = (
                 [] if interrupted else [method.draw, *([more_figures] if more_figures else [])]
@@ -41,7 +43,8 @@ def train(run: Run, runtime: Runtime, more_figures: Callable[[Run], Figures] | N
             _store(run)
             page.write_report(run, pictures)
             board.log_settings(run, loggers, finished=True)
-            terminal.print_summary(run)
+            terminal.print_remarks([], run.summary["warnings"][printed:])
+            print(f"Report: {terminal.shown(run.folder / 'report.html')}")
     if interrupted:
         raise KeyboardInterrupt
     return run.summary["score"]
@@ -70,6 +73,7 @@ def _trace(run: Run) -> None:
 
 def _draw(run: Run, artists: list[Callable[[Run], Figures]]) -> list[Path]:
     pictures = []
+    remove_figures(run.folder / "figures")
     for draw in artists:
         try:
             with style():

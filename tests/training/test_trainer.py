@@ -147,6 +147,7 @@ def test_a_gpu_gives_the_cpus_result(model, solver, tmp_path):
     assert on_gpu.summary()["score"] == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes_resume_a_checkpoint(series, tmp_path):
     model = EDMD(Gaussians(6), solver="adam", max_steps=12)
     unbroken = clone(model).fit_record(series).eigenvalues_

@@ -80,7 +80,7 @@ class Node:
             return values.get(self.value, operands[0]) + 0 * operands[1]
         if self.operation == "^" and self.operands[1].operation == "number":
             operands[1] = self.operands[1].value  # a plain exponent is many times faster
-        return (_OPERATORS.get(self.operation) or algebra[self.operation])(*operands)
+        return (algebra.get(self.operation) or _OPERATORS[self.operation])(*operands)
 
 
 def parse(text: str) -> Node:

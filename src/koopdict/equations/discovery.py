@@ -284,7 +284,13 @@ def listed(names: Sequence[str] | None) -> list[str] | None:
 
 def check_memory(points: int, dictionary: Dictionary) -> None:
     """Refuse a fit whose table of terms would not fit in memory."""
-    numbers = points * (len(dictionary.names()) + int(dictionary.dependence().sum()))
+    terms, learned = len(dictionary.names()), sum(p.numel() for p in dictionary.learned())
+    if terms * learned > MAX_DENSE_NUMBERS:
+        raise InputError(
+            f"{terms:,} terms with {learned:,} learned numbers have too many slopes to hold. "
+            "Use fewer terms or variables, or set trainable=False."
+        )
+    numbers = points * (terms + int(dictionary.dependence().sum()))
     if numbers > MAX_DENSE_NUMBERS:
         raise InputError(
             f"The terms and their slopes at {points:,} points take {numbers / 2**27:.1f} GiB, "

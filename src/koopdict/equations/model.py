@@ -1,9 +1,10 @@
 """Found equations: evaluating and printing them."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -169,11 +170,16 @@ class Equations:
         def rounded(value: float) -> Any:
             return sympy.Float(f"{value:.{digits}g}", digits)
 
+        def power(base: Any, exponent: Any) -> Any:
+            # SymPy would write out every digit of 3^(10^10).
+            is_huge = sympy.sympify(exponent).is_Rational and abs(exponent) > 100
+            return base ** (sympy.Float(exponent) if is_huge else exponent)
+
         symbols = {name: sympy.Symbol(name) for name in self.dictionary.variables}
         if isinstance(self.dictionary, Terms):
             algebra: dict[str, Callable[..., Any]] = {"number": number, "abs": sympy.Abs}
             algebra |= {name: getattr(sympy, name) for name in FUNCTIONS if name != "abs"}
-            algebra |= {"min": sympy.Min, "max": sympy.Max}
+            algebra |= {"min": sympy.Min, "max": sympy.Max, "^": power}
             for key in self.dictionary.delays:
                 name, lag = self.signals()[key]
                 symbols[key] = sympy.Function(name)(
@@ -196,8 +202,15 @@ class Equations:
         forms = dict.fromkeys(
             self.second_order, r"\ddot{%s}" if self.kind == "ode" else r"\partial_t^2 %s"
         )
+        # SymPy reads endings as accents and fonts: local would be a calligraphic lo.
+        words = {
+            sympy.Symbol(name): r"\mathrm{" + name.replace("_", r"\_") + "}"
+            for name in [*self.names, *self.dictionary.variables]
+            if any(w not in sympy.latex(sympy.Symbol(name)) for w in re.findall("[A-Za-z]+", name))
+        }
+        write = partial(sympy.latex, symbol_names=words)
         return [
-            f"{forms.get(name, form) % sympy.latex(sympy.Symbol(name))} = {sympy.latex(expression)}"
+            f"{forms.get(name, form) % write(sympy.Symbol(name))} = {write(expression)}"
             for name, expression in self.sympy(digits).items()
         ]
 

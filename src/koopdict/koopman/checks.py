@@ -64,8 +64,20 @@ def time_step(series: Series, given: float | None) -> float:
     return float(dt or 1)
 
 
+def _on_other_scales(series: Series) -> list[str]:
+    """Name the columns whose y lies far from x, spreads far wider, or all but vanishes."""
+    if series.targets is None or (count := len(series.targets[0])) < 20:
+        return []
+    x, y = (each[0][:: 1 + count // 2000] for each in (series.trajectories, series.targets))
+    spread, later = x.std(0), y.std(0)
+    unlike = (
+        (abs(y.mean(0) - x.mean(0)) > 3 * spread) | (later > 2 * spread) | (later < spread / 20)
+    )
+    return [name for name, is_unlike in zip(series.names, unlike & (spread > 0)) if is_unlike]
+
+
 def record_warnings(series: Series) -> list[str]:
-    """Point out clocks among the columns, and what weights can and cannot do."""
+    """Point out clocks among the columns, unlike pairs, and what weights can and cannot do."""
     columns = zip(series.names, series.trajectories[0].T) if series.targets is None else []
     warnings = [
         f"{name} rises in even steps, like a clock or a counter, and so fakes slow processes. "
@@ -73,6 +85,11 @@ def record_warnings(series: Series) -> list[str]:
         for name, column in columns
         if column[min(1, len(column) - 1)] > column[0] and looks_like_a_clock(column)
     ]
+    if unlike := _on_other_scales(series):
+        warnings.append(
+            f"x and y are on other scales in {', '.join(unlike[:5])}. y must be the same quantity "
+            "a lag later. A Pipeline transforms x alone: give it a trajectory, or transform both."
+        )
     if series.weights is not None:
         warnings.append(
             "Populations and free energies are reweighted, but the timescales and passage times "

@@ -100,5 +100,12 @@ def save_figures(figures: Figures, folder: Path, label: str | None) -> list[Path
     for stem, figure in figures.items():
         stamp(figure, label)
         paths.append(folder / f"{stem}.png")
-        figure.savefig(paths[-1], dpi=110)
+        figure.savefig(paths[-1], dpi=110, metadata={"Software": "koopdict"})
     return paths
+
+
+def remove_figures(folder: Path) -> None:
+    """Delete an earlier run's pictures, and none of the user's own."""
+    for path in folder.glob("*.png"):
+        if b"Software\0koopdict" in path.read_bytes()[:200]:
+            path.unlink()

@@ -6,6 +6,7 @@ from pathlib import Path
 from rich import box, table
 from rich.console import Console
 
+from koopdict.errors import printable
 from koopdict.report import answer
 from koopdict.report.run import Run
 from koopdict.report.verdict import fit_table
@@ -28,9 +29,9 @@ def print_table(content: answer.Table) -> None:
     console = _console()
     grid = table.Table(box=box.SIMPLE_HEAD, show_edge=False)
     for heading in content.header:
-        grid.add_column(heading, overflow="fold")
+        grid.add_column(printable(heading), overflow="fold")
     for row in content.rows:
-        grid.add_row(*row)
+        grid.add_row(*map(printable, row))
     console.print(f"\n{content.title}", style="bold")
     console.print(grid)
 
@@ -38,21 +39,21 @@ def print_table(content: answer.Table) -> None:
 def print_remarks(notes: Sequence[str], warnings: Sequence[str]) -> None:
     """Print how the input was understood, and the reasons for doubt."""
     for note in notes:
-        _console().print(note, style="dim", soft_wrap=True)
+        _console().print(printable(note), style="dim", soft_wrap=True)
     for warning in warnings:
-        _console().print(f"Warning: {warning}", style="yellow", soft_wrap=True)
+        _console().print(f"Warning: {printable(warning)}", style="yellow", soft_wrap=True)
 
 
 def print_summary(run: Run) -> None:
-    """Print the answer, the doubts about it, and where the rest is."""
+    """Print the answer, and the doubts about it."""
     summary = run.summary
     if "equations" in summary:
-        _console().print("\n" + "\n".join(summary["equations"]), style="bold", soft_wrap=True)
+        lines = printable("\n".join(summary["equations"]))
+        _console().print("\n" + lines, style="bold", soft_wrap=True)
         tables = [*answer.parameter_tables(summary), fit_table(summary)]
     else:
         tables = answer.spectrum_tables(summary, most=6)
     for content in tables:
         print_table(content)
-    print(f"\n{answer.verdict(summary)}")
+    print(f"\n{printable(answer.verdict(summary))}", flush=True)
     print_remarks(summary["notes"], summary["warnings"])
-    print(f"Report: {shown(run.folder / 'report.html')}")

@@ -30,7 +30,9 @@ class Interrupt(Callback):
         def request(*_: Any) -> None:
             self.requested = True
             signal.signal(signal.SIGINT, signal.default_int_handler)
-            for worker in multiprocessing.active_children() if self.distributed else []:
+            # On Windows os.kill would end the workers, which hear the console anyway.
+            relays = self.distributed and os.name == "posix"
+            for worker in multiprocessing.active_children() if relays else []:
                 os.kill(cast(int, worker.pid), signal.SIGINT)
 
         is_main = threading.current_thread() is threading.main_thread()

@@ -227,7 +227,9 @@ def test_the_held_out_score_is_that_of_the_fitted_equations():
 
 
 def test_ctrl_c_keeps_the_regressions_equations(monkeypatch):
-    monkeypatch.setattr(stages, "refine", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(
+        stages, "refine", lambda *_: signal.default_int_handler(signal.SIGINT, None)
+    )
     model = SINDy(Monomials(1), ["x", "v"])
     with pytest.raises(KeyboardInterrupt):
         model.fit(noisy(swing()), t=T)

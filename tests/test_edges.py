@@ -1,0 +1,74 @@
+"""Valid but unusual use: odd names, odd terminals, reused folders and great sizes."""
+
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import sympy
+from matplotlib.figure import Figure
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from koopdict import EDMD, Gaussians, InputError, KoopdictWarning, Monomials, SINDy, Terms
+from koopdict.report import terminal
+from koopdict.report.figures import remove_figures, save_figures
+
+X = np.random.default_rng(0).normal(size=(500, 1))
+
+
+@pytest.mark.parametrize("unit, origin", [(7, 0), (0.01, 0), (1, 300)])
+def test_a_pipeline_that_scales_x_alone_draws_a_warning(unit, origin):
+    y = 0.8 * X + 0.6 * np.random.default_rng(1).normal(size=X.shape)
+    x, y = unit * X + origin, unit * y + origin
+    assert "other scales" not in str(EDMD(Monomials(1)).fit(x, y).summary()["warnings"])
+    with pytest.warns(KoopdictWarning, match="other scales"):
+        make_pipeline(StandardScaler(), EDMD(Monomials(1))).fit(x, y)
+
+
+@pytest.mark.parametrize("name, written", [("local", r"\mathrm{local}"), ("theta", r"\theta")])
+def test_latex_keeps_a_name(name, written):
+    model = SINDy(Terms([name]), [name]).fit(X, 2 * X)
+    assert model.latex() == [rf"\dot{{{written}}} = 2.0 {written}"]
+
+
+def test_a_huge_exponent_is_not_written_out():
+    expression = SINDy(Terms(["x1+(1/3)^(10^10)"])).fit(X, 2 * X).sympy()["x1"]
+    assert float(expression.subs(sympy.Symbol("x1"), 3)) == pytest.approx(6)
+
+
+def test_too_many_slopes_are_refused():
+    x = np.zeros((30, 600))
+    with pytest.raises(InputError, match="too many slopes"):
+        SINDy(Gaussians(500)).fit(x, x)
+
+
+def test_a_label_cannot_steer_the_terminal(capsys):
+    terminal.print_remarks(["a\x1b[2Jb"], [])
+    assert capsys.readouterr().out == "a\\x1b[2Jb\n"
+
+
+def test_only_our_own_old_figures_go(tmp_path):
+    save_figures({"old": Figure((1, 1))}, tmp_path, None)
+    Figure((1, 1)).savefig(tmp_path / "mine.png")
+    remove_figures(tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["mine.png"]
+
+
+def test_a_greek_name_on_a_narrow_terminal_and_configs_of_ones_own(command, tmp_path, monkeypatch):
+    np.savetxt("a.csv", np.c_[X, 2 * X], delimiter=",", header="θ,r", comments="", encoding="utf-8")
+    (tmp_path / "mine").mkdir()
+    monkeypatch.setattr(sys, "stdout", screen := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    command("--config-dir=mine", "experiment=sindy", "data.path=a.csv", "data.targets=[r]")
+    screen.flush()
+    assert rb"r = 2 \u03b8" in screen.buffer.getvalue()
+    assert f"--config-dir={tmp_path / 'mine'}" in (tmp_path / "run/report.html").read_text("utf-8")
+
+
+def test_a_bad_path_is_reported_without_torch(tmp_path):
+    program = "import sys; sys.modules['torch'] = None; from koopdict.cli import main; main()"
+    arguments = [sys.executable, "-c", program, "experiment=sindy", "data.path=absent.csv"]
+    ended = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert ended.stderr.startswith("Error:")
+    assert "absent.csv" in ended.stderr
