@@ -72,3 +72,8 @@ def test_a_bad_path_is_reported_without_torch(tmp_path):
     ended = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert ended.stderr.startswith("Error:")
     assert "absent.csv" in ended.stderr
+
+
+def test_a_factor_of_one_is_not_printed():
+    model = SINDy(Terms(["sin(w*x1)"])).fit(X, 2 * np.sin(X))
+    assert model.equations() == ["x1' = 2 sin(x1)"]

@@ -146,6 +146,7 @@ class Equations:
         """Write each equation with `digits` significant digits."""
         numbers = {name: f"{value:.{digits}g}" for name, value in self.parameters.items()}
         terms = [substitute(name, numbers) for name in self.dictionary.names()]
+        terms = [re.sub(r"\((-?)1\*(?!\*)", r"(\1", term) for term in terms]  # sin(1*x) is sin(x)
         if isinstance(self.dictionary, Terms):
             loose = [f.operation in ("+", "-") for f in self.dictionary.formulas]
             terms = [f"({t})" if bare or t[0] in "+-" else t for t, bare in zip(terms, loose)]
