@@ -291,3 +291,18 @@ def test_the_measured_pendulum_is_damped(public_data):
 def test_impossible_settings_are_named(model, cause):
     with pytest.raises(InputError, match=cause):
         model.fit(swing(), t=T)
+
+
+def test_a_needless_term_goes_though_a_free_solution_is_hard_to_find():
+    # In this draw, the free solution of the true terms is lost, and found with x^2 beside them.
+    def sprott_f(state, _):
+        x, y, z = state
+        return [y + z, 0.5 * y - x, x * x - z]
+
+    rng, t = np.random.default_rng(2), np.linspace(0, 70, 1000)
+    start = odeint(sprott_f, rng.uniform(0.05, 0.2, 3) * [1, 2, 0.5], t)[-1]
+    clean = odeint(sprott_f, start, t, rtol=1e-9, atol=1e-9)
+    states = clean + 0.1 * clean.std(0) * rng.normal(size=clean.shape)
+    summary = SINDy(Monomials(3), ["x", "y", "z"]).fit(states, t=t).summary()
+    found = [set(own) for own in summary["coefficients"].values()]
+    assert found == [{"y", "z"}, {"x", "y"}, {"z", "x^2"}]

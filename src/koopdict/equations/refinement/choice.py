@@ -67,6 +67,15 @@ class Choice:
     def best(self) -> Fit:
         return min(self.fits, key=self.cost)
 
+    @property
+    def lost_a_drop(self) -> bool:
+        """Whether the best fit less one term was tried, and its solution left the data."""
+        best = self.best
+        support = best.estimate.support.ravel()
+        drops = {(support & (np.arange(support.size) != j)).tobytes() for j in support.nonzero()[0]}
+        close = (fit for fit in self.fits if np.all(fit.mean_squares < 4 * best.mean_squares))
+        return bool((drops & self.tried) - {fit.estimate.support.tobytes() for fit in close})
+
     def rivals(self) -> list[Fit]:
         """Give the fits with other terms that are about as good as the best, closest first.
 

@@ -181,7 +181,21 @@ def _conclude(choice: Choice, proposals: Proposals, tick: Callable[[], None]) ->
         choice = _choose(settled, proposals, tick, choice)
     if _is_poor(choice.best, _INTEGRATED):
         choice = _approximate(choice, proposals, tick)
+    elif choice.lost_a_drop and not choice.likelihood.pull:
+        choice = _prune_pulled(choice, proposals, tick)
     return Refined(choice.likelihood.maximise(choice.best.estimate), choice.rivals())
+
+
+def _prune_pulled(choice: Choice, proposals: Proposals, tick: Callable[[], None]) -> Choice:
+    """Choose again under a slight pull, and take that choice if it only drops terms.
+
+    Near chaos a free solution is hard to find, so a needless term may be all that found one.
+    """
+    best = choice.best.estimate
+    slight = replace(choice.likelihood, pull=3 / choice.likelihood.data.longest)
+    other = _choose(slight.maximise(best), proposals, tick)
+    kept = other.best.estimate.support
+    return other if np.all(kept <= best.support) and kept.sum() < best.support.sum() else choice
 
 
 def _choose(
