@@ -73,7 +73,7 @@ class Choice:
         best = self.best
         support = best.estimate.support.ravel()
         drops = {(support & (np.arange(support.size) != j)).tobytes() for j in support.nonzero()[0]}
-        close = (fit for fit in self.fits if np.all(fit.mean_squares < 4 * best.mean_squares))
+        close = (fit for fit in self.fits if not _strays(fit, best))
         return bool((drops & self.tried) - {fit.estimate.support.tobytes() for fit in close})
 
     def rivals(self) -> list[Fit]:
@@ -111,7 +111,7 @@ class Choice:
         """Fit an estimate; by way of a stronger pull, if its solution strays from the data."""
         self.tick()
         likelihood, fit = self.likelihood, self.likelihood.evaluate(estimate)
-        if not np.all(fit.mean_squares < 4 * self.best.mean_squares):
+        if _strays(fit, self.best):
             if not (
                 released := likelihood.release(estimate, likelihood.pull, 4, self._is_hopeless)
             ):
@@ -225,6 +225,11 @@ class Choice:
             if self.cost(self.best) < self.cost(best) - 1:
                 self.descend(self.best)
             self.tried |= tried
+
+
+def _strays(fit: Fit, best: Fit) -> bool:
+    """Tell whether a solution misses some state by twice as much as the best one, or more."""
+    return not np.all(fit.mean_squares < 4 * best.mean_squares)
 
 
 def _difference(one: Fit, other: Fit) -> float:

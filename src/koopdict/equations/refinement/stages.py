@@ -181,7 +181,7 @@ def _conclude(choice: Choice, proposals: Proposals, tick: Callable[[], None]) ->
         choice = _choose(settled, proposals, tick, choice)
     if _is_poor(choice.best, _INTEGRATED):
         choice = _approximate(choice, proposals, tick)
-    elif choice.lost_a_drop and not choice.likelihood.pull:
+    elif not choice.likelihood.pull and choice.lost_a_drop:
         choice = _prune_pulled(choice, proposals, tick)
     return Refined(choice.likelihood.maximise(choice.best.estimate), choice.rivals())
 
