@@ -10,6 +10,7 @@ from koopdict.equations.model import Equations
 from koopdict.equations.refinement.noise import ABOVE_THE_NOISE
 
 _CROWDED = 4  # unknowns in one equation, which may be a series for a single term
+_ALIKE = 1.1  # a ratio of misfits
 
 
 def is_crowded(model: Equations) -> np.ndarray:
@@ -32,8 +33,8 @@ def is_better(grown: Candidate, other: Candidate, is_new: bool) -> bool:
     assert grown.verdict is not None and other.verdict is not None
     if grown.earlier and other.earlier and not grown.verdict.is_improvable:
         return True  # the likelihood has compared them
-    ratio = np.maximum(grown.verdict.misfit, grown.verdict.exact) / np.maximum(
-        other.verdict.misfit, other.verdict.exact
-    )
+    own, theirs = (np.maximum(each.misfit, each.exact) for each in (grown.verdict, other.verdict))
+    tolerated = grown.earlier.likelihood.tolerated if grown.earlier else 0
+    as_well = np.all(own < np.maximum(_ALIKE * theirs, tolerated))
     fewer = np.count_nonzero(grown.model.coefficients) < np.count_nonzero(other.model.coefficients)
-    return bool(is_new and ratio.max() < 1.1 and (fewer or ratio.min() < 1 / ABOVE_THE_NOISE))
+    return bool(is_new and as_well and (fewer or np.any(ABOVE_THE_NOISE * own < theirs)))

@@ -51,9 +51,14 @@ class Choice:
         self.complexity = complexity(terms.names()) + FORCING * forcing
 
     @property
-    def price(self) -> float:
+    def plain_price(self) -> float:
+        """Of an unknown that was not picked from among many: that of the plain BIC."""
         count = self.likelihood.share * self.likelihood.counts.sum() / self.memory
-        return math.log(max(count, math.e)) + 2 * math.log(max(self.candidates, 1))
+        return math.log(max(count, math.e))
+
+    @property
+    def price(self) -> float:
+        return self.plain_price + 2 * math.log(max(self.candidates, 1))
 
     def penalty(self, support: np.ndarray) -> float:
         unknowns = self.complexity @ support.sum(1) + len(self.likelihood.learned(support))

@@ -45,9 +45,9 @@ def against_measurements(
             len(data.times) * len(model.states) ** 2 * np.count_nonzero(model.coefficients) > _LARGE
             and len(model.states) > 6
         )
-        if refine is False or (
-            refine is None and (is_large or candidate.remarks["derivative"] != "weak")
-        ):
+        # Grown terms that are exact may yet be a series, and no regression has chosen among them.
+        is_clean = candidate.remarks["derivative"] != "weak" and not candidate.earlier
+        if refine is False or (refine is None and (is_large or is_clean)):
             fit = stages.follow(model, data)
         suffices = fit and (
             (data.is_plain and stages.is_exact(fit))
