@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from koopdict.equations.model import Equations
 from koopdict.equations.variables import SPACE_NAMES
 
+POSITIVE = ("w", "g", "n", "K")  # the other sign would give nothing new
 _SHAPES = [
     "exp({a}*{x})",
     "log({x})",
@@ -25,10 +26,11 @@ _OF_STATES = [
     "{x}^4", "{x}^5", "sqrt({x})", "{x}^{p}", "1/{x}", "{y}/{x}",
     # waves
     "sin({w}*{x}); cos({w}*{x})", "sin({x})*cos({x})", "{x}*sin({x}); {x}*cos({x})",
-    "sin({x})*cos({y})", "sin({x})*sin({y})", "cos({x})*cos({y})", "sin({x} - {y})",
+    "sin({x})*cos({y})", "sin({x})*sin({y})", "cos({x})*cos({y})",
+    "sin({x} - {y}); cos({x} - {y})",
     # growth and saturation
-    "{x}*log({x})", "{x}*exp({a}*{x})", "tanh({a}*{x})", "{x}^{n}/({K}^{n} + {x}^{n})",
-    "1/(1+exp({a}*{x} - {b}))",
+    "{x}*log({x})", "{x}*exp({a}*{x})", "tanh({g}*{x})", "1/(1+exp({a}*{x} - {b}))",
+    "{x}^{n}/({K}^{n} + {x}^{n})", "1/(1 + ({x}/{K})^{n})",
     # friction
     "sign({x})", "abs({x})", "{x}*abs({x})",
     # forcing
@@ -52,18 +54,12 @@ def instances(model: Equations) -> Iterator[list[str]]:
         "t": [name for name in coordinates if name in variables],
         "d": [name for name in variables if name not in [*coordinates, *model.inputs]],
     }
-    seen = set()
     for family in _OF_STATES + _OF_FIELDS * (model.kind == "pde"):
         slots = [slot for slot in slots_of(family) if slot in roles]
         for names in itertools.product(*(roles[slot] for slot in slots)):
             bound = dict(zip(slots, names))
             text = family.format_map({slot: f"{{{slot}}}" for slot in slots_of(family)} | bound)
-            # A product is the same term in either order.
-            if (
-                bound.get("x", 0) != bound.get("y", 1)
-                and (key := frozenset(text.split("*"))) not in seen
-            ):
-                seen.add(key)
+            if bound.get("x", 0) != bound.get("y", 1):
                 yield text.split("; ")
 
 

@@ -19,11 +19,8 @@ from koopdict.numerics.least_squares import span
 _POINTS, _WEAK_POINTS = 600, 4000  # the screening looks at no more of the data
 _NOVEL = 1e-9  # else the first terms span it already, as with abs(x) of a positive x
 _POLISHED, _PICKS = 4, 3
-_RUNNERS_UP, _SPARSE, _FIXED = (
-    1,
-    3,
-    4,
-)  # offered beside the best; terms without parameters are cheap
+# Offered beside the best: the next best, the best beside few terms, and terms without parameters.
+_RUNNERS_UP, _SPARSE, _FIXED = 1, 3, 4
 
 
 @dataclass(frozen=True)
@@ -46,18 +43,21 @@ class Growth:
         self.clock = model.time_name
         self.first = model.dictionary.names()
         known = span(self.rows.integrate(model.dictionary(self.rows.points).detach()).numpy())[0]
-        self.table = []
+        self.table: list[tuple[Shape, np.ndarray, np.ndarray]] = []
         for family in instances(model):
             for member in range(len(family)):
                 shape = Shape(family, member, self.variables, self.rows, self.clock)
                 values = shape.candidates(rng)
-                columns = np.hstack(
-                    [shape.columns(part) for part in np.array_split(values, len(values) // 128 + 1)]
-                )
-                if (
-                    usable := np.linalg.norm(columns - known @ (known.T @ columns), axis=0) > _NOVEL
-                ).any():
+                parts = np.array_split(values, len(values) // 128 + 1)
+                columns = np.hstack([shape.columns(part) for part in parts])
+                usable = np.linalg.norm(columns - known @ (known.T @ columns), axis=0) > _NOVEL
+                if usable.any() and (shape.slots or not self._has(columns[:, 0])):
                     self.table.append((shape, values[usable], columns[:, usable]))
+
+    def _has(self, column: np.ndarray) -> bool:
+        """Tell whether a term is there in another spelling, as sin(y - x) for sin(x - y)."""
+        fixed = (own[:, 0] for shape, _, own in self.table if not shape.slots)
+        return any(np.linalg.norm(column - own * (own @ column)) < _NOVEL for own in fixed)
 
     @np.errstate(all="ignore")
     def offer(self, model: Equations, wanting: np.ndarray) -> Offer | None:

@@ -17,7 +17,7 @@ from scipy.stats import qmc
 from koopdict.dictionaries import Terms
 from koopdict.dictionaries.formula import NUMPY
 from koopdict.dictionaries.priors import resolved_cycles
-from koopdict.equations.growth.families import slots_of
+from koopdict.equations.growth.families import POSITIVE, slots_of
 from koopdict.equations.regression import Regression
 from koopdict.equations.subsets import FORCING
 from koopdict.numerics.least_squares import span
@@ -25,6 +25,7 @@ from koopdict.numerics.least_squares import span
 _INDEPENDENT = 60  # rows, at most: the errors of estimated derivatives are partly systematic
 _PRICE = 10.0  # of an unknown, in _INDEPENDENT × the logarithm of the residual
 _FLOOR = 1e-9  # of the targets' energy: about what a solver's own errors leave
+_ROUNDING = 1e-13  # of a column's novel part, which must not pass for a perfect fit
 _LARGE = 4  # subsets of this size and beyond are one class
 _PAIRED, _TRIPLED = 20, 10  # so many of the first terms form subsets of two, and of three
 
@@ -41,6 +42,7 @@ class Shape:
             [each.format(**names) for each in family],
             bounds=dict.fromkeys(names.values(), (None, None)),
         ).build(variables)
+        self.positive = np.array([name[1:] in POSITIVE for name in self.terms.parameter_names])
         self.is_forcing = clock in self.terms.symbols
         self.data = dict(zip(variables, rows.points.numpy().T))
 
@@ -54,9 +56,10 @@ class Shape:
             return np.zeros((0, len(self.slots)))
         data = dict(zip(self.terms.variables, self.rows.points.T))
         cycles = max(resolved_cycles(place, data) for place in self.terms.places)
-        count = min(max(64 * 4 ** (len(self.slots) - 1), 4 * cycles), 2048)
+        count = min(max(64 * 16 ** (len(self.slots) - 1), 4 * cycles), 2048)
         drawn = qmc.Sobol(len(self.slots), rng=rng).random_base2(math.ceil(math.log2(count)))
-        return self.terms.propose(sample, torch.from_numpy(drawn))[0].numpy()
+        values = self.terms.propose(sample, torch.from_numpy(drawn))[0].numpy()
+        return np.where(self.positive, np.abs(values), values)
 
     def columns(self, values: np.ndarray, member: int | None = None) -> np.ndarray:
         """Give (rows, candidates) of norm 1, or 0 where the term has a pole or is undefined."""
@@ -116,8 +119,8 @@ class Screen:
         inner = self.basis.T @ columns
         explained = [np.einsum("ij,ij->j", *[frame.T @ inner] * 2) for frame in self.frames]
         sizes = np.square(columns).sum(0) - np.array(explained)
-        gains = (self.left @ inner + self.outer_target @ columns) ** 2 / sizes.clip(1e-13)
-        return self._costs(self.squares[:, None] - gains * (sizes > 1e-13))
+        gains = (self.left @ inner + self.outer_target @ columns) ** 2 / (sizes.clip(0) + _ROUNDING)
+        return self._costs(self.squares[:, None] - gains)
 
     def pick(
         self, shape: Shape, values: np.ndarray, costs: np.ndarray, among: np.ndarray | None = None
@@ -148,6 +151,7 @@ class Screen:
             ).x[None]
             * units
         )
+        values = np.where(shape.positive, np.abs(values), values)
         polished = self.pick(shape, values, self.costs(shape.columns(values)))
         return polished if polished.cost < pick.cost else pick
 

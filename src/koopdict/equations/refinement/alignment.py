@@ -49,6 +49,7 @@ def align(choice: Choice) -> Fit | None:
     is_slight = (np.abs(leads) * rates.std(0) < _SLIGHT * data.spread).all()
     return (
         fit
-        if is_slight and choice.cost(fit) + choice.plain_price * (count - 1) < choice.cost(best) - RIVALRY
+        if is_slight
+        and choice.cost(fit) + choice.plain_price * (count - 1) < choice.cost(best) - RIVALRY
         else None
     )

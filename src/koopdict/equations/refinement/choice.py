@@ -24,8 +24,10 @@ _MARGIN = RIVALRY + 2  # a linearised cost is a little off
 _REACH = 3  # in prices of a term: what a descent may yet make up
 _HOPELESS = 0.5  # in the logarithm of the mean square
 _TRIFLE, _OTHER_LAW = 0.02, 0.2  # relative differences of right-hand sides, in the data's box
+_BEYOND = 1.0  # box widths on each side: terms that agree there too are one law, rewritten
 _FAINT = 1e-30
 _MOST_FITS = 150  # a count, not a time, so that results repeat
+_MOST_LOST = 20  # strays are the dearest fits: after so many in vain, none is pulled back
 _MISSES = 6  # promising supports in a row that turn out no better
 _ROUNDS = 25
 
@@ -37,7 +39,7 @@ class Choice:
         # A trial that is far stiffer than the start is not worth its time.
         self.likelihood: Likelihood = replace(start.likelihood, most_steps=10 * start.steps + 2000)
         self.allowed, self.pool, self.tick = proposals.allowed, proposals.pool, tick
-        self.candidates = self.allowed.sum() + proposals.screened
+        self.candidates, self.lost = self.allowed.sum() + proposals.screened, proposals.lost
         self.rounds = _ROUNDS if proposals.chooses else 0
         self.fits, self.memory, self.tried = (
             [start.without_slopes()],
@@ -103,7 +105,9 @@ class Choice:
                 as_close = (
                     fit.deviance - best.deviance < RIVALRY * self.memory and lead < self._reach
                 )
-                is_rival = lead < RIVALRY or (as_close and _difference(best, fit) > _OTHER_LAW)
+                is_rival = (lead < RIVALRY and _difference(best, fit, _BEYOND) > _TRIFLE) or (
+                    as_close and _difference(best, fit) > _OTHER_LAW
+                )
             if is_rival and not np.array_equal(fit.estimate.support, best.estimate.support):
                 found.setdefault(fit.estimate.support.tobytes(), fit)
         return list(found.values())
@@ -115,8 +119,12 @@ class Choice:
     def attempt(self, estimate: Estimate, rival: Fit | None = None) -> Fit:
         """Fit an estimate; by way of a stronger pull, if its solution strays from the data."""
         self.tick()
-        likelihood, fit = self.likelihood, self.likelihood.evaluate(estimate)
-        if _strays(fit, self.best):
+        likelihood, fit, best = self.likelihood, self.likelihood.evaluate(estimate), self.best
+        key = estimate.coefficients.tobytes()
+        if _strays(fit, best):
+            if key in self.lost or len(self.lost) >= _MOST_LOST:
+                return fit
+            self.lost.add(key)
             if not (
                 released := likelihood.release(estimate, likelihood.pull, 4, self._is_hopeless)
             ):
@@ -127,8 +135,10 @@ class Choice:
             if rival
             else math.inf
         )
-        self.fits.append(likelihood.maximise(estimate, 15, useless).without_slopes())
-        return self.fits[-1]
+        self.fits.append(fit := likelihood.maximise(estimate, 15, useless).without_slopes())
+        if not _strays(fit, best):
+            self.lost.discard(key)
+        return fit
 
     def _is_hopeless(self, fit: Fit) -> bool:
         """Tell whether a fit is far behind the best even with the measurements' help."""
@@ -237,11 +247,14 @@ def _strays(fit: Fit, best: Fit) -> bool:
     return not np.all(fit.mean_squares < 4 * best.mean_squares)
 
 
-def _difference(one: Fit, other: Fit) -> float:
-    """Give the largest relative difference of two fits' right-hand sides, in the data's box."""
+def _difference(one: Fit, other: Fit, margin: float = 0.0) -> float:
+    """Give the largest relative difference of two fits' right-hand sides, around the data's box."""
     own, rng = one.likelihood, np.random.default_rng(0)
     values = arguments(own.model, own.data, one.filtered.states)
-    box = {name: rng.uniform(column.min(), column.max(), 400) for name, column in values.items()}
+    box = {
+        name: column.min() + np.ptp(column) * rng.uniform(-margin, 1 + margin, 400)
+        for name, column in values.items()
+    }
     with np.errstate(all="ignore"):
         first, second = (fit.equations.evaluate(box) for fit in (one, other))
         sizes = [np.nanquantile(np.abs(each), 0.8, axis=0) for each in (first - second, first)]

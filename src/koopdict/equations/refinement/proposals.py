@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,6 +33,7 @@ class Proposals:
     values: int  # how many were measured
     rng: np.random.Generator
     screened: int = 0  # how many more terms were looked at, which raises the price of each
+    lost: set[bytes] = field(default_factory=set)  # estimates that no pull brought to the data
 
     @property
     def groups(self) -> list[Group]:
