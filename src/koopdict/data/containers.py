@@ -27,6 +27,8 @@ def as_array(data: Any, what: str, *, gaps: bool = False) -> np.ndarray:
     if dims := _dims(data):  # named axes come as (time, x, y), whatever their stored order
         places = {_time_dim(data): -1} | ({"x": 1, "y": 2} if {"x", "y"} <= set(dims) else {})
         array = data.transpose(*sorted(dims, key=lambda dim: places.get(dim, 0)))
+    if hasattr(data, "toarray"):
+        raise InputError(f"{what} is a sparse matrix. Convert it with its toarray().")
     try:
         masked = np.ma.is_masked(array)
         array = array.astype(float).filled(np.nan) if masked else np.asarray(array)

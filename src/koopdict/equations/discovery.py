@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from koopdict.dictionaries import Dictionary, Terms
@@ -71,6 +72,15 @@ class Discovery(Estimator):
     def parameters_(self) -> dict[str, float]:
         """The parameters of the terms that were kept."""
         return self.summary()["parameters"]
+
+    @property
+    def _variables(self) -> list[str]:
+        return self.model_.columns
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
     def _pose(
         self,

@@ -147,6 +147,7 @@ class Equations:
         numbers = {name: f"{value:.{digits}g}" for name, value in self.parameters.items()}
         terms = [substitute(name, numbers) for name in self.dictionary.names()]
         terms = [re.sub(r"\((-?)1\*(?!\*)", r"(\1", term) for term in terms]  # sin(1*x) is sin(x)
+        terms = [re.sub(r"(?<!\w)\((\w+)/1\)", r"\1", term) for term in terms]  # (x/1)^2 is x^2
         if isinstance(self.dictionary, Terms):
             loose = [f.operation in ("+", "-") for f in self.dictionary.formulas]
             terms = [f"({t})" if bare or t[0] in "+-" else t for t, bare in zip(terms, loose)]

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils import RegressorTags, Tags, TargetTags
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
@@ -88,6 +89,12 @@ class SINDy(Discovery):
         self.sparse, self.search, self.criterion = sparse, search, criterion
         self.derivative, self.solver, self.max_steps = derivative, solver, max_steps
         self.batch_size, self.validation_fraction, self.seed = batch_size, validation_fraction, seed
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
+        tags.target_tags = TargetTags(required=False, multi_output=True, single_output=False)
+        return tags
 
     def fit(self, x: Any, y: Any = None, t: Any = None) -> Self:
         """Fit to (samples, variables) states with their times t, or with their derivatives y.

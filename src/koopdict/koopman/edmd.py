@@ -3,11 +3,12 @@
 import contextlib
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils import Tags, TransformerTags
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
@@ -25,6 +26,7 @@ from koopdict.koopman.lags import Traces, chapman_kolmogorov, check_lags, implie
 from koopdict.koopman.loadings import loadings
 from koopdict.koopman.moments import block_moments
 from koopdict.koopman.objective import Information, Vamp
+from koopdict.koopman.output import LabelledOutput
 from koopdict.koopman.pairs import Pairs
 from koopdict.koopman.reduction import Encoder
 from koopdict.koopman.sizing import RIDGE, judged
@@ -64,7 +66,7 @@ class _Problem(Problem):
         return inputs.take(inputs.spread(50))
 
 
-class EDMD(Estimator):
+class EDMD(LabelledOutput, Estimator):
     """Learns a Koopman operator together with its dictionary.
 
     K = C_xx⁺ C_xy (Williams, Kevrekidis and Rowley, 2015), at the w that maximises VAMP-2.
@@ -251,6 +253,10 @@ class EDMD(Estimator):
                     f"{name} must be a whole number ≥ {lowest}, {choices}, not {value!r}."
                 )
 
+    def __sklearn_tags__(self) -> Tags:
+        may_be_complex = TransformerTags(preserves_dtype=[])
+        return replace(super().__sklearn_tags__(), transformer_tags=may_be_complex)
+
     @property
     def eigenvalues_(self) -> np.ndarray:
         """(r,), by falling modulus; complex if any is."""
@@ -285,7 +291,8 @@ class EDMD(Estimator):
         model = self.model_
         right = model.right[:, : self.n_components]
         right = right if right.imag.any() else right.real
-        return self._map(lambda rows: model.evaluate(model.encode(rows), right), x)
+        values = self._map(lambda rows: model.evaluate(model.encode(rows), right), x)
+        return list(map(self._labelled, values, x)) if is_many(x) else self._labelled(values, x)
 
     def fit_transform(self, x: Any, y: Any = None, weights: Any = None) -> Any:
         """Fit, and give the eigenfunctions at x."""

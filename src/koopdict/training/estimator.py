@@ -35,6 +35,16 @@ class Estimator(BaseEstimator):
     model_: Any
     _model_classes: tuple[type, ...]
 
+    @property
+    def n_features_in_(self) -> int:
+        """How many columns or fields the model takes. The time does not count."""
+        check_is_fitted(self)
+        return len(self._variables)
+
+    @property
+    def _variables(self) -> list[str]:
+        raise NotImplementedError
+
     def summary(self) -> dict[str, Any]:
         """Give the result as plain values: what result.json holds."""
         check_is_fitted(self)

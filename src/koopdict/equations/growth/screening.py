@@ -56,7 +56,7 @@ class Shape:
             return np.zeros((0, len(self.slots)))
         data = dict(zip(self.terms.variables, self.rows.points.T))
         cycles = max(resolved_cycles(place, data) for place in self.terms.places)
-        count = min(max(64 * 16 ** (len(self.slots) - 1), 4 * cycles), 2048)
+        count = min(max(256 * 4 ** (len(self.slots) - 1), 4 * cycles), 2048)
         drawn = qmc.Sobol(len(self.slots), rng=rng).random_base2(math.ceil(math.log2(count)))
         values = self.terms.propose(sample, torch.from_numpy(drawn))[0].numpy()
         return np.where(self.positive, np.abs(values), values)

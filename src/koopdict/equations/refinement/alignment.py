@@ -47,9 +47,5 @@ def align(choice: Choice) -> Fit | None:
         if (fit := replace(best.likelihood, data=shifted).maximise(estimate)).deviance == math.inf:
             return None
     is_slight = (np.abs(leads) * rates.std(0) < _SLIGHT * data.spread).all()
-    return (
-        fit
-        if is_slight
-        and choice.cost(fit) + choice.plain_price * (count - 1) < choice.cost(best) - RIVALRY
-        else None
-    )
+    cost = choice.cost(fit) + choice.plain_price * (count - 1)
+    return fit if is_slight and cost < choice.cost(best) - RIVALRY else None

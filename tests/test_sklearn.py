@@ -1,0 +1,107 @@
+"""scikit-learn's own estimator checks, its tags and `set_output`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from sklearn import config_context
+from sklearn.base import clone, is_regressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_checks, get_tags
+
+from koopdict import EDMD, Coordinates, InputError, Monomials, PDEFind, SINDy, Terms, load
+
+OWN_WORDS = "It wants scikit-learn's wording. The same input is refused in ours, as tested below."
+CANNOT_APPLY = {
+    "check_fit1d": "A vector is a trajectory of one variable.",
+    "check_fit2d_predict1d": "A vector with a value for each variable is one sample.",
+    "check_dtype_object": "It wants a TypeError. All bad input is an InputError, a ValueError.",
+    "check_n_features_in_after_fitting": OWN_WORDS,
+    "check_complex_data": OWN_WORDS,
+    "check_estimators_empty_data_messages": OWN_WORDS,
+    "check_fit2d_1sample": OWN_WORDS,
+}
+
+
+class Unlabelled(EDMD):
+    """The checks pass class labels as y, where EDMD takes the states a lag later."""
+
+    def fit(self, x, y=None, weights=None):
+        return super().fit(x)
+
+    def score(self, x, y=None):
+        return super().score(x)
+
+
+@pytest.mark.parametrize(
+    "model", [Unlabelled(Monomials(1)), SINDy(Coordinates())], ids=["EDMD", "SINDy"]
+)
+def test_the_estimator_checks(model):
+    results = estimator_checks.check_estimator(
+        model, expected_failed_checks=CANNOT_APPLY, on_fail=None, on_skip=None
+    )
+    assert not [each for each in results if each["status"] == "failed"]
+    assert sum(each["status"] == "passed" for each in results) > 30
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        estimator_checks.check_no_attributes_set_in_init,
+        estimator_checks.check_parameters_default_constructible,
+        estimator_checks.check_get_params_invariance,
+        estimator_checks.check_set_params,
+        estimator_checks.check_valid_tag_types,
+        estimator_checks.check_estimator_repr,
+    ],
+)
+def test_pdefind_passes_the_checks_that_fit_nothing(check):
+    """The others cannot apply: they give a table, and no field with its grid."""
+    check("PDEFind", PDEFind())
+
+
+@pytest.mark.parametrize("model", [EDMD(Monomials(1)), SINDy(Monomials(1))])
+def test_what_those_checks_refuse_is_refused(model, walk):
+    for bad, cause in [
+        (walk * (1 + 1j), "complex"),
+        (walk[:, :0], "empty"),
+        (walk[:1], "too few|at least"),
+        (sparse.csr_array(walk), "sparse"),
+        (np.full((30, 2), {}), "real numbers"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            model.fit(bad, bad)
+    with pytest.raises(InputError, match="2 columns"):
+        model.fit(walk[:-1], walk[1:]).predict(walk[:, :1])
+
+
+def test_the_tags_say_who_takes_gaps():
+    assert [get_tags(m).input_tags.allow_nan for m in (EDMD(), SINDy(), PDEFind())] == [0, 1, 1]
+    assert is_regressor(SINDy())
+
+
+def test_features_are_counted_without_the_time_and_after_loading(walk, tmp_path):
+    assert not hasattr(EDMD(), "n_features_in_")
+    frame = pd.DataFrame({"t": np.arange(len(walk)), "a": walk[:, 0], "b": walk[:, 1]})
+    EDMD(Coordinates()).fit(frame).save(tmp_path / "model.pt")
+    assert load(tmp_path / "model.pt").n_features_in_ == 2
+    assert SINDy(Terms(["a", "b"]), refine=False).fit(frame[:200]).n_features_in_ == 2
+    x, t = np.linspace(0, 6, 40), np.linspace(0, 1, 30)
+    assert PDEFind(Terms(["u_x"])).fit(np.sin(x - t[:, None]), x=x, t=t).n_features_in_ == 1
+
+
+def test_set_output_labels_the_eigenfunctions(walk):
+    frame = pd.DataFrame(walk, np.arange(len(walk)) + 7, ["a", "b"])
+    plain = make_pipeline(StandardScaler(), EDMD(Coordinates(), n_components=2))
+    labelled = clone(clone(plain).set_output(transform="pandas"))
+    names = ["eigenfunction_1", "eigenfunction_2"]
+    expected = pd.DataFrame(plain.fit_transform(frame), frame.index, names)
+    pd.testing.assert_frame_equal(labelled.fit_transform(frame), expected)
+    assert list(plain.get_feature_names_out()) == names
+    parts = labelled[-1].transform(x=[frame[:3], frame[5:7]])
+    assert [list(part.index) for part in parts] == [[7, 8, 9], [12, 13]]
+    with config_context(transform_output="pandas"):
+        assert list(plain[-1].transform(walk).columns) == names
+    with pytest.raises(InputError, match="pandas"):
+        EDMD().set_output(transform="frame")
