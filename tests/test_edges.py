@@ -66,12 +66,26 @@ def test_a_greek_name_on_a_narrow_terminal_and_configs_of_ones_own(command, tmp_
     assert f"--config-dir={tmp_path / 'mine'}" in (tmp_path / "run/report.html").read_text("utf-8")
 
 
-def test_a_bad_path_is_reported_without_torch(tmp_path):
+@pytest.mark.parametrize(
+    "mistake, cause",
+    [
+        ("data.path=absent.csv", "absent.csv"),
+        ("data.time=clock", "clock"),
+        ("data.inputs=[torque]", "inputs must name"),
+        ("estimator.order=3", "order must be"),
+        ("solver.name=newton", "no solver"),
+        ("ckpt_path=last.ckpt", "no checkpoint"),
+        ("dictionary.terms=['2 theta']", "Cannot read"),
+        ("dictionary.terms=['sin(w*thetaa)']", "Did you mean theta"),
+    ],
+)
+def test_a_mistake_is_reported_without_torch(tmp_path, mistake, cause):
+    (tmp_path / "a.csv").write_text("t,theta\n0,1\n1,2\n2,4\n")
     program = "import sys; sys.modules['torch'] = None; from koopdict.cli import main; main()"
-    arguments = [sys.executable, "-c", program, "experiment=sindy", "data.path=absent.csv"]
+    arguments = [sys.executable, "-c", program, "experiment=sindy", "data.path=a.csv", mistake]
     ended = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert ended.stderr.startswith("Error:")
-    assert "absent.csv" in ended.stderr
+    assert cause in ended.stderr
 
 
 def test_a_factor_of_one_is_not_printed():

@@ -11,7 +11,7 @@ from scipy.integrate import odeint
 
 from benchmarks.measure import DATA, NO_DATA, Row, peak_memory, race, ratio_row
 from koopdict import Monomials, SINDy, Terms
-from koopdict.dictionaries.formula import NUMPY, parse
+from koopdict.formulas.syntax import NUMPY, parse
 from koopdict.systems.odes import LORENZ
 
 SEEDS = range(3)

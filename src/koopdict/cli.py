@@ -20,15 +20,11 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from koopdict.errors import InputError, printable
+from koopdict.preflight import FOR_THE_ESTIMATOR, check_config, check_names
 
 _PACKAGE = Path(__file__).parent
 _CHECKOUT = _PACKAGE.parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _CHECKOUT / "configs"
-# Keys that users think of as part of the data or the solver, but that an estimator takes.
-_FOR_THE_ESTIMATOR: dict[str, dict[str, Any]] = {
-    "data": {"lag": 1, "stride": 1, "inputs": None},
-    "solver": {"batch_size": None},
-}
 _NOT_FOR_LIGHTNING = ("max_steps", "checkpoint_every")
 
 
@@ -81,7 +77,7 @@ def _command(context: Any) -> str:
 
 def _build(group: str, settings: dict[str, Any]) -> Any:
     """Call a config group's `_target_`, and put what goes wrong in the user's terms."""
-    settings = {k: v for k, v in settings.items() if k not in _FOR_THE_ESTIMATOR.get(group, {})}
+    settings = {k: v for k, v in settings.items() if k not in FOR_THE_ESTIMATOR.get(group, {})}
     try:
         return hydra.utils.instantiate(settings, _convert_="all")
     except InstantiationException as error:
@@ -98,11 +94,11 @@ def _run(config: DictConfig, folder: Path, experiment: str | None, command: str)
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     if not (experiment or settings["apply"]):
         raise InputError("Choose an experiment, such as experiment=ou. --help lists them.")
-    if not isinstance(settings["seed"], int) or settings["seed"] < 0:
-        raise InputError(f"seed must be a whole number ≥ 0, not {settings['seed']!r}.")
+    check_config(settings)
     # Files are read first, so that a bad path or column does not wait for torch.
     is_file = settings["data"].get("_target_", "").startswith("koopdict.data.")
-    record = _build("data", settings["data"]) if is_file else None
+    if record := _build("data", settings["data"]) if is_file else None:
+        check_names(settings, record)
     import torch
 
     from koopdict import EDMD, load, runs
@@ -118,11 +114,6 @@ def _run(config: DictConfig, folder: Path, experiment: str | None, command: str)
         runs.apply(estimator, record or _build("data", settings["data"]), folder)
         return 0.0
     estimator = _build("estimator", settings["estimator"])
-    for key, default in _FOR_THE_ESTIMATOR["data"].items():
-        if settings["data"].get(key, default) != default and key not in settings["estimator"]:
-            raise InputError(
-                f"data.{key} means nothing to {type(estimator).__name__}. Leave it out."
-            )
     if dictionary is None and isinstance(estimator, EDMD):
         raise InputError('List the formulas, as in \'dictionary.terms=["x1","sin(w*x1)"]\'.')
     estimator.set_params(dictionary=dictionary, solver=_build("solver", settings["solver"]))

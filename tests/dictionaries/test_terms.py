@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from koopdict import InputError, Monomials, Terms
-from koopdict.dictionaries.formula import NUMPY, parse, substitute
 from koopdict.dictionaries.terms import as_terms
+from koopdict.formulas.syntax import NUMPY, parse, substitute
 
 
 @pytest.mark.parametrize(

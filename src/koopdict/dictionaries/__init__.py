@@ -1,7 +1,7 @@
 """Dictionaries: nn.Modules that map samples to ψ(x, w) and name each function.
 
 All rest on `base`. `projected` wraps any other.
-`terms` pass through `formula` → `spelling` → `priors`.
+`terms` are formulas, which `algebra` evaluates and whose parameters start from `priors`.
 """
 
 from koopdict.dictionaries.base import Dictionary, Sum, as_dictionary

@@ -5,17 +5,14 @@ from __future__ import annotations
 import copy
 import inspect
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from koopdict.dictionaries.spelling import respell
 from koopdict.errors import InputError
-
-MAX_FUNCTIONS = 2000
+from koopdict.formulas.spelling import respell
 
 
 class Dictionary(nn.Module):
@@ -217,12 +214,6 @@ def as_dictionary(module: nn.Module) -> Dictionary:
             f"not {module!r}."
         )
     return module if isinstance(module, Dictionary) else Custom(module)
-
-
-def check_size(size: int, setting: str) -> None:
-    """Refuse a count of functions that is impossible or beyond the limit."""
-    if not isinstance(size, Integral) or not 1 <= size <= MAX_FUNCTIONS:
-        raise InputError(f"{setting} must be a whole number from 1 to {MAX_FUNCTIONS}, not {size}.")
 
 
 class Standardiser(nn.Module):

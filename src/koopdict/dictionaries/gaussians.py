@@ -9,9 +9,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from koopdict.dictionaries.base import Dictionary, Standardiser, check_size
+from koopdict.dictionaries.base import Dictionary, Standardiser
 from koopdict.errors import InputError
 from koopdict.numerics.clusters import k_means
+from koopdict.settings import check_size
 
 LOWEST_EXPONENT = -40.0  # exp is slow where it underflows, and this is 0 to working precision
 # A bandwidth keeps this share of its start (or of half the data's spread, if that is less), so

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopdict.dictionaries.base import Dictionary, Standardiser, check_size
+from koopdict.dictionaries.base import Dictionary, Standardiser
+from koopdict.settings import check_size
 
 
 class Monomials(Dictionary):

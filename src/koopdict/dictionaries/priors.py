@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from koopdict.dictionaries.formula import Node
+from koopdict.dictionaries.algebra import TORCH
+from koopdict.formulas.syntax import Node
 
 _WAVES = ("sin", "cos", "tan")
 _SCALE_FREE = ("*", "/", "^", "neg", "abs", "sqrt", "log", "sign", "min", "max")
@@ -39,8 +40,8 @@ class Place:
         """
         one = torch.ones_like(quantiles)
         values = dict.fromkeys(self.product.names, one) | dict(known) | {self.name: one}
-        factor = (self.product.evaluate(values) * one).nan_to_num(0, 0, 0)
-        power = math.prod((node.evaluate(values) for node in self.powers), start=one)
+        factor = (self.product.evaluate(values, TORCH) * one).nan_to_num(0, 0, 0)
+        power = math.prod((node.evaluate(values, TORCH) for node in self.powers), start=one)
         size = factor.square().mean(1, keepdim=True).sqrt()
         spread = factor.std(1, keepdim=True, correction=0)
         upper_half, within_half = quantiles >= 0.5, 2 * quantiles % 1
@@ -61,7 +62,7 @@ class Place:
         if self.role == "rate" or not drawn:
             unit = spread.where(spread > 0, size) ** (-1 / power)
             return signed * unit, unit
-        rest = (sum(s * node.evaluate(known) for s, node in drawn) * one).nan_to_num(0, 0, 0)
+        rest = (sum(s * node.evaluate(known, TORCH) for s, node in drawn) * one).nan_to_num(0, 0, 0)
         unit = (rest.square().mean(1, keepdim=True).sqrt() / size) ** (1 / power)
         if factor.shape[1] > 1 or rest.shape[1] == 1:
             return signed * unit, unit

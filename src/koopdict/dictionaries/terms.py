@@ -9,14 +9,15 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor, nn
 
-from koopdict.dictionaries.base import Dictionary, Sum, check_size
-from koopdict.dictionaries.formula import TORCH, Algebra, Node, parse
+from koopdict.dictionaries.algebra import TORCH
+from koopdict.dictionaries.base import Dictionary, Sum
 from koopdict.dictionaries.polynomials import Coordinates, Monomials
 from koopdict.dictionaries.priors import TYPICAL, find_places, resolved_cycles
-from koopdict.dictionaries.spelling import check_parameters, respell
 from koopdict.errors import InputError
+from koopdict.formulas.spelling import check_parameters, respell
+from koopdict.formulas.syntax import Algebra, Node, parse
+from koopdict.settings import EVERY_EQUATION, check_size, terms_by_equation
 
-EVERY_EQUATION = "*"
 _NO_SLOPE = ("amplitude", "delay")
 
 
@@ -42,12 +43,7 @@ class Terms(Dictionary):
     ) -> None:
         super().__init__()
         self.terms, self.init, self.bounds = terms, init, bounds
-        lists = terms if isinstance(terms, Mapping) else {EVERY_EQUATION: terms}
-        if not all(
-            isinstance(each, Sequence) and not isinstance(each, str) for each in lists.values()
-        ):
-            raise InputError(f'terms must be a list such as ["x", "sin(w*x)"], not {terms!r}.')
-        self.by_equation = {key: [str(text) for text in each] for key, each in lists.items()}
+        self.by_equation = terms_by_equation(terms)
         self.texts = list(dict.fromkeys(t for each in self.by_equation.values() for t in each))
         check_size(len(self.texts), "The number of terms")
         self.formulas = [parse(text) for text in self.texts]
@@ -112,7 +108,7 @@ class Terms(Dictionary):
             raises_negatives = (
                 place.base is not None
                 and set(place.base.names) <= set(self.variables)
-                and bool((place.base.evaluate(data) < 0).any())
+                and bool((place.base.evaluate(data, TORCH) < 0).any())
             )
             pinned = self.limits[0, index] == self.limits[1, index]
             self.free[index] = not (raises_negatives or pinned or place.role in _NO_SLOPE)
@@ -129,7 +125,8 @@ class Terms(Dictionary):
             for candidate in candidates:
                 self.raw[indices] = (candidate / self.units)[indices]
                 data = self.bind(sample)
-                if all(self.formulas[j].evaluate(data).square().sum().isfinite() for j in terms):
+                columns = (self.formulas[j].evaluate(data, TORCH) for j in terms)
+                if all(column.square().sum().isfinite() for column in columns):
                     break
 
     def propose(self, sample: Tensor, quantiles: Tensor) -> tuple[Tensor, Tensor]:
@@ -205,7 +202,7 @@ class Terms(Dictionary):
 
     def forward(self, x: Tensor) -> Tensor:
         values = self.bind(x)
-        columns = [formula.evaluate(values) for formula in self.formulas]
+        columns = [formula.evaluate(values, TORCH) for formula in self.formulas]
         return torch.stack([c if c.ndim else c * x.new_ones(len(x)) for c in columns]).T
 
     def dependence(self) -> np.ndarray:
@@ -222,7 +219,7 @@ class Terms(Dictionary):
             names = [name for name in self.parameter_names if name in formula.names]
             copies = [bound[name].detach().expand(len(x)).requires_grad_() for name in names]
             with torch.enable_grad():
-                column = formula.evaluate(bound | dict(zip(names, copies)))
+                column = formula.evaluate(bound | dict(zip(names, copies)), TORCH)
                 gradients = torch.autograd.grad(column.sum(), copies)
             columns.append(column.detach())
             for name, gradient in zip(names, gradients):

@@ -38,6 +38,7 @@ class Candidate(Problem):
     comparison: Any = None  # the measurements beside the solution, for the report
     cause: str | None = None  # of a misfit, where it is not the terms
     screened: int = 0  # how many terms the growth has looked at
+    grown: tuple[str, ...] = ()  # those that it has added
 
     def noting(self, *notes: str) -> Candidate:
         return replace(self, remarks=self.remarks | {"notes": [*self.remarks["notes"], *notes]})

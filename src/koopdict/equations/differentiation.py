@@ -12,7 +12,6 @@ from koopdict.equations.variables import SPACE_NAMES, Runs, Variables
 from koopdict.equations.weak_form import weak_form
 from koopdict.errors import InputError
 
-METHODS = ("auto", "differences", "weak")
 _TOLERATED_NOISE = 1e-3  # in a difference quotient, relative to the derivative
 _FEWEST_FOR_WINDOWS = 100
 _WIDER, _FEWEST_FOR_WIDER = 3, 200

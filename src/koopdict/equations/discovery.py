@@ -14,9 +14,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from koopdict.dictionaries import Dictionary, Terms
-from koopdict.dictionaries.spelling import respell
 from koopdict.equations.candidate import Candidate
-from koopdict.equations.differentiation import METHODS
 from koopdict.equations.growth.offer import Growth
 from koopdict.equations.growth.rules import is_better, is_crowded, kept_terms
 from koopdict.equations.inference import infer
@@ -25,9 +23,11 @@ from koopdict.equations.objective import Residual
 from koopdict.equations.projection import Projection
 from koopdict.equations.regression import Regression
 from koopdict.equations.search import Search, prefer_positive
-from koopdict.equations.selection import CRITERIA, Selection
+from koopdict.equations.selection import Selection
 from koopdict.errors import InputError
+from koopdict.formulas.spelling import respell
 from koopdict.numerics.least_squares import lasso
+from koopdict.settings import states_among
 from koopdict.training.estimator import Estimator, parameter_notes
 from koopdict.training.progress import Progress
 
@@ -179,6 +179,7 @@ class Discovery(Estimator):
                 measurements=first.measurements,
                 earlier=best.earlier,
                 screened=offer.screened,
+                grown=tuple(text for text in offer.terms.texts if text not in growth.first),
             )
             if best.earlier:  # the likelihood chooses
                 grown.projection.refit(grown.support, grown.weights, steps, 1e-6)
@@ -231,14 +232,7 @@ class Discovery(Estimator):
         return replace(candidate, model=model, projection=projection, held_out_score=score)
 
     def _states(self, columns: Sequence[str]) -> list[str]:
-        """Give the columns that are not among the inputs, whatever their letter case."""
-        dropped = set(respell(listed(self.inputs) or [], columns))
-        if not dropped < set(columns):
-            raise InputError(
-                f"inputs must name some, but not all, of the columns {', '.join(columns)}; "
-                f"it is {self.inputs!r}."
-            )
-        return [name for name in columns if name not in dropped]
+        return states_among(columns, self.inputs)
 
     def _second_order(self, columns: list[str]) -> list[str]:
         states, order = self._states(columns), self.order
@@ -247,17 +241,9 @@ class Discovery(Estimator):
             if isinstance(order, Mapping)
             else dict.fromkeys(states, order)
         )
-        if not (set(orders) <= set(states) and all(each in (1, 2) for each in orders.values())):
-            raise InputError(
-                f'order must be 1, 2, or by state as in {{"{states[0]}": 2}}, not {order!r}.'
-            )
+        if not set(orders) <= set(states):
+            raise InputError(f"order must be by the states {', '.join(states)}, not {order!r}.")
         return [name for name in states if orders.get(name) == 2]
-
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        for name, choices in {"criterion": CRITERIA, "derivative": METHODS}.items():
-            if (value := getattr(self, name)) not in choices:
-                raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
 
 
 def _describe(candidate: Candidate) -> dict[str, Any]:
@@ -285,11 +271,6 @@ def _describe(candidate: Candidate) -> dict[str, Any]:
         summary
         | candidate.noting(f"To fit just these terms again: 'dictionary.terms={listed}'").remarks
     )
-
-
-def listed(names: Sequence[str] | None) -> list[str] | None:
-    """Take one name, or any sequence of them, as a list."""
-    return None if names is None else [names] if isinstance(names, str) else list(names)
 
 
 def check_memory(points: int, dictionary: Dictionary) -> None:

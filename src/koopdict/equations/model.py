@@ -12,10 +12,10 @@ import torch
 
 from koopdict.data.records import Fields
 from koopdict.dictionaries import Dictionary, Terms
-from koopdict.dictionaries.formula import FUNCTIONS, NUMPY, substitute
 from koopdict.equations.derivatives import along, differences
 from koopdict.equations.regression import Regression
 from koopdict.equations.variables import Variables
+from koopdict.formulas.syntax import FUNCTIONS, NUMPY, substitute
 
 
 @dataclass(frozen=True)

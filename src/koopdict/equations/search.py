@@ -14,6 +14,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from koopdict.dictionaries import Terms
+from koopdict.dictionaries.algebra import TORCH
 from koopdict.dictionaries.priors import resolved_cycles
 from koopdict.equations.projection import ROUNDING, Projection
 from koopdict.equations.regression import Regression
@@ -154,7 +155,7 @@ class Search:
         values = self.terms.bind(rows.points) | dict(
             zip(self.terms.parameter_names, candidates.T[..., None])
         )
-        evaluated = [self.terms.formulas[term].evaluate(values) for term in terms]
+        evaluated = [self.terms.formulas[term].evaluate(values, TORCH) for term in terms]
         columns = torch.stack([rows.integrate(each.T).T for each in evaluated], dim=1)
         gram = columns @ columns.mT
         norms = gram.diagonal(dim1=1, dim2=2).sqrt()

@@ -17,7 +17,6 @@ from koopdict.equations.subsets import best_subset, complexity
 from koopdict.numerics.least_squares import span
 from koopdict.training.optimizers import assign
 
-CRITERIA = ("significance", "pdefind")
 _ROUNDS = 5
 _PDEFIND_EPSILON = 1e-7  # of the penalty ε κ ‖ξ‖₀ (Rudy, Brunton, Proctor and Kutz, 2017)
 _CLEAN = 0.1  # by trial: a term must gain 10 times a residual of 1e-6, 1,000 times one of 1e-12

@@ -27,7 +27,7 @@ from koopdict.data.records import Series
 from koopdict.dictionaries import Monomials, Terms, as_dictionary
 from koopdict.dictionaries.terms import as_terms
 from koopdict.equations.candidate import Candidate
-from koopdict.equations.discovery import Discovery, check_memory, listed
+from koopdict.equations.discovery import Discovery, check_memory
 from koopdict.equations.integration.signals import likely_kind
 from koopdict.equations.model import Equations
 from koopdict.equations.refinement.guesses import arguments, guess_delays, guess_states
@@ -38,6 +38,7 @@ from koopdict.equations.rows import estimated_rows, given_rows, measurements
 from koopdict.equations.simulation import simulate_ode
 from koopdict.equations.verdict import of_derivatives, of_targets
 from koopdict.errors import InputError
+from koopdict.settings import listed
 from koopdict.training.optimizers import assign
 from koopdict.training.progress import Progress
 from koopdict.training.solver import Solver

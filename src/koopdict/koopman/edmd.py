@@ -240,19 +240,6 @@ class EDMD(LabelledOutput, Estimator):
         best = training if held_out is None else held_out
         return {"score": best, "training_score": training, "held_out_score": held_out}
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        if self.n_states == 1:
-            raise InputError("n_states must be 2 or more, 0 for none, or None to count them.")
-        for name, lowest, others in ("projection", 1, ("auto", None)), ("delays", 0, ("auto",)):
-            value = getattr(self, name)
-            whole = isinstance(value, Integral) and not isinstance(value, bool)
-            if value not in others and not (whole and value >= lowest):
-                choices = " or ".join(map(repr, others))
-                raise InputError(
-                    f"{name} must be a whole number ≥ {lowest}, {choices}, not {value!r}."
-                )
-
     def __sklearn_tags__(self) -> Tags:
         may_be_complex = TransformerTags(preserves_dtype=[])
         return replace(super().__sklearn_tags__(), transformer_tags=may_be_complex)

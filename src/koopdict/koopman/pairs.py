@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from koopdict.data.mapped import by_reference, release
 from koopdict.data.records import Series
 from koopdict.errors import InputError
 from koopdict.numerics.shards import BLOCKS, WHOLE, Shard, held_out_blocks
+from koopdict.settings import check_settings
 
 CHUNK_NUMBERS = 2**19  # values of ψ in a chunk: about what the cache holds
 ACCELERATOR_CHUNK_NUMBERS = 2**25
@@ -42,7 +42,7 @@ class Pairs:
     @classmethod
     def of(cls, series: Series, lag: int, stride: int = 1) -> Pairs:
         """Pair every `stride`-th sample with the one `lag` samples later, or with its target."""
-        _check_whole("stride", stride)
+        check_settings({"stride": stride})
         check_lag(lag, max(map(len, series.trajectories)) if series.targets is None else math.inf)
         if series.targets is None:
             sources = [(x[:-lag:stride], x[lag::stride]) for x in series.trajectories]
@@ -246,14 +246,9 @@ class Pairs:
 
 def check_lag(lag: int, longest: float) -> None:
     """Refuse a lag that leaves no pair in trajectories of up to `longest` samples."""
-    _check_whole("lag", lag)
+    check_settings({"lag": lag})
     if lag >= longest:
         raise InputError(
             f"A lag of {lag} samples leaves no pair: the longest trajectory has {longest}. "
             "Lower the lag, and check that samples are rows."
         )
-
-
-def _check_whole(name: str, value: int) -> None:
-    if not isinstance(value, Integral) or value < 1:
-        raise InputError(f"{name} counts samples: give a whole number ≥ 1, not {value!r}.")

@@ -10,13 +10,13 @@ from torch import nn
 
 from koopdict.data.records import Series
 from koopdict.dictionaries import Coordinates, Dictionary, Gaussians, Projected, as_dictionary
-from koopdict.dictionaries.base import check_size
 from koopdict.errors import InputError
 from koopdict.koopman.delays import count_delays, delayed
 from koopdict.koopman.features import Features
 from koopdict.koopman.pairs import Pairs
 from koopdict.koopman.reduction import Reduction, reduce
 from koopdict.koopman.sizing import choose_size
+from koopdict.settings import check_size
 
 FEW_INPUTS = 4  # Gaussians can cover so many dimensions; more are projected
 START_SAMPLES = 5000

@@ -9,10 +9,10 @@ import numpy as np
 
 from koopdict.data.containers import numbered
 from koopdict.data.records import Fields, Series
-from koopdict.dictionaries.spelling import respell
 from koopdict.equations.variables import SPACE_NAMES
 from koopdict.errors import InputError
 from koopdict.estimators import EDMD, PDEFind, SINDy
+from koopdict.formulas.spelling import respell
 from koopdict.koopman.checks import check_complete
 from koopdict.report.tables import write_csv
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from koopdict.dictionaries.formula import substitute
+from koopdict.formulas.syntax import substitute
 
 
 @dataclass(frozen=True)

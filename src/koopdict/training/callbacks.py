@@ -14,7 +14,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from rich import progress as bars
 from rich.console import Console
 
-from koopdict.errors import InputError
+from koopdict.settings import check_settings
 
 
 class Interrupt(Callback):
@@ -56,8 +56,7 @@ class LastCheckpoint(ModelCheckpoint):
     """Keeps `last.ckpt` up to date: at intervals, and after the last step however it came."""
 
     def __init__(self, dirpath: str | Path, every: int) -> None:
-        if not isinstance(every, int) or every < 1:
-            raise InputError("trainer.checkpoint_every must be a whole number of steps ≥ 1.")
+        check_settings({"checkpoint_every": every})
         super().__init__(dirpath, "last", every_n_epochs=every, enable_version_counter=False)
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:

@@ -2,7 +2,6 @@
 
 import copy
 import warnings
-from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from koopdict.dictionaries import Dictionary
 from koopdict.errors import InputError, KoopdictWarning
+from koopdict.settings import check_settings
 from koopdict.storage.model_file import write_model
 from koopdict.storage.plain import plain
 from koopdict.training.objective import Problem
@@ -21,7 +21,6 @@ from koopdict.training.runtime import Runtime
 from koopdict.training.solver import Solver
 
 _RESULTS = ("model", "summary", "history")
-_WHOLE_NUMBERS = {"max_steps": 0, "batch_size": 1, "seed": 0, "n_states": 0, "n_components": 1}
 
 
 class Estimator(BaseEstimator):
@@ -57,10 +56,17 @@ class Estimator(BaseEstimator):
     def content(self) -> dict[str, Any]:
         """Give what a model file holds, which `from_content` takes."""
         check_is_fitted(self)
-        kind = next(c for c in type(self).__mro__ if c.__module__.startswith("koopdict."))
-        settings = {name: getattr(self, name) for name in kind._get_param_names()}  # type: ignore[attr-defined]
         results = {name: getattr(self, f"{name}_") for name in _RESULTS}
-        return {"estimator": kind.__name__, "settings": settings, **results}
+        return {"estimator": self._kind.__name__, "settings": self._settings, **results}
+
+    @property
+    def _kind(self) -> Any:
+        """koopdict's own class, of which a user's may be a subclass."""
+        return next(c for c in type(self).__mro__ if c.__module__.startswith("koopdict."))
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._kind._get_param_names()}
 
     @classmethod
     def from_content(cls, content: dict[str, Any]) -> Any:
@@ -108,13 +114,7 @@ class Estimator(BaseEstimator):
         return self._solver.max_steps if self.max_steps is None else int(self.max_steps)
 
     def _check_settings(self) -> None:
-        for name, lowest in _WHOLE_NUMBERS.items():
-            value = getattr(self, name, None)
-            if value is not None and not (isinstance(value, Integral) and int(value) >= lowest):
-                raise InputError(f"{name} must be a whole number ≥ {lowest}, not {value!r}.")
-        fraction: Any = self.validation_fraction
-        if not (isinstance(fraction, Real) and 0 <= float(fraction) < 1):
-            raise InputError(f"validation_fraction must be ≥ 0 and < 1, not {fraction!r}.")
+        check_settings(self._settings)
 
     def _train(self, problem: Problem, runtime: Runtime) -> Progress:
         self._solver.batch_size(self.batch_size, problem.objective.shape[1])  # refuses a bad one

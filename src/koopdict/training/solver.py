@@ -1,17 +1,15 @@
 """A solver: the pair of optimizers for A and for w, and its settings."""
 
-import math
 from dataclasses import dataclass
-from numbers import Real
 
 import torch
 from torch import nn
 
 from koopdict.dictionaries import Dictionary
 from koopdict.errors import InputError
+from koopdict.settings import check_solver
 from koopdict.training.optimizers import ExactStep, GradientDescent, LevenbergMarquardt
 
-NAMES = ("varpro", "adam", "gd", "sgd", "nesterov")
 _SGD_BATCH_SIZE = 512
 
 
@@ -32,13 +30,7 @@ class Solver:
     precondition: bool = True
 
     def __post_init__(self) -> None:
-        if self.name not in NAMES:
-            raise InputError(f"There is no solver {self.name!r}. Choose from {', '.join(NAMES)}.")
-        numbers = all(isinstance(each, Real) for each in (self.lr, self.l1))
-        if not (numbers and 0 < self.lr < math.inf and 0 <= self.l1 < math.inf):
-            raise InputError(f"lr must be > 0 and l1 ≥ 0; they are {self.lr} and {self.l1}.")
-        if self.l1 and self.exact:
-            raise InputError("varpro has no L1 penalty. Set l1=0, or use a solver such as adam.")
+        check_solver(self.name, self.lr, self.l1)
 
     @property
     def exact(self) -> bool:

@@ -5,8 +5,8 @@ import pytest
 from scipy.integrate import odeint
 
 from koopdict import Monomials, PDEFind, SINDy, Terms
-from koopdict.dictionaries.formula import substitute
 from koopdict.equations import discovery
+from koopdict.formulas.syntax import substitute
 
 T = np.linspace(0, 8, 200)
 

@@ -9,10 +9,10 @@ from scipy.linalg import expm
 
 from koopdict import SINDy, Terms
 from koopdict.data.records import Series
-from koopdict.dictionaries.formula import FUNCTIONS
 from koopdict.equations.refinement import stages
 from koopdict.equations.refinement.likelihood import Estimate, Likelihood
 from koopdict.equations.rows import measurements
+from koopdict.formulas.syntax import FUNCTIONS
 
 T = np.linspace(0, 2, 25)
 VALUES = 0.6 + np.random.default_rng(0).normal(0, 0.05, (25, 2))

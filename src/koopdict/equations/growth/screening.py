@@ -15,11 +15,11 @@ from scipy.optimize import least_squares
 from scipy.stats import qmc
 
 from koopdict.dictionaries import Terms
-from koopdict.dictionaries.formula import NUMPY
 from koopdict.dictionaries.priors import resolved_cycles
 from koopdict.equations.growth.families import POSITIVE, slots_of
 from koopdict.equations.regression import Regression
 from koopdict.equations.subsets import FORCING
+from koopdict.formulas.syntax import NUMPY
 from koopdict.numerics.least_squares import span
 
 _INDEPENDENT = 60  # rows, at most: the errors of estimated derivatives are partly systematic

@@ -16,8 +16,8 @@ import numba
 import numpy as np
 
 from koopdict.dictionaries import Terms
-from koopdict.dictionaries.formula import NUMPY, Node, parse
 from koopdict.equations.model import Equations
+from koopdict.formulas.syntax import NUMPY, Node, parse
 
 _SOURCES = zlib.crc32(
     b"".join(each.read_bytes() for each in sorted(Path(__file__).parent.glob("*.py")))

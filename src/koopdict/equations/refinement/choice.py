@@ -24,7 +24,7 @@ _MARGIN = RIVALRY + 2  # a linearised cost is a little off
 _REACH = 3  # in prices of a term: what a descent may yet make up
 _HOPELESS = 0.5  # in the logarithm of the mean square
 _TRIFLE, _OTHER_LAW = 0.02, 0.2  # relative differences of right-hand sides, in the data's box
-_BEYOND = 1.0  # box widths on each side: terms that agree there too are one law, rewritten
+_REWRITTEN, _BEYOND = 1e-3, 1.0  # terms are one law if they agree so well, so many boxes away
 _FAINT = 1e-30
 _MOST_FITS = 150  # a count, not a time, so that results repeat
 _MOST_LOST = 20  # strays are the dearest fits: after so many in vain, none is pulled back
@@ -47,10 +47,10 @@ class Choice:
             {start.estimate.support.tobytes()},
         )
         terms, clock = self.likelihood.terms, self.likelihood.model.time_name
-        forcing = np.array([clock in each.names for each in terms.formulas]) & bool(
-            proposals.screened
-        )
+        grown = np.isin(terms.names(), proposals.grown)
+        forcing = grown & np.array([clock in each.names for each in terms.formulas])
         self.complexity = complexity(terms.names()) + FORCING * forcing
+        self.surcharges = RIVALRY * grown  # so a polynomial wins unless it is clearly worse
 
     @property
     def plain_price(self) -> float:
@@ -65,7 +65,8 @@ class Choice:
     def penalty(self, support: np.ndarray) -> float:
         unknowns = self.complexity @ support.sum(1) + len(self.likelihood.learned(support))
         values = self.likelihood.share * self.likelihood.counts.sum()
-        return self.price * unknowns * values / max(values - unknowns - 1, 1e-3)
+        bic = self.price * unknowns * values / max(values - unknowns - 1, 1e-3)
+        return bic + self.surcharges @ support.sum(1)
 
     def cost(self, fit: Fit) -> float:
         return fit.deviance / self.memory + self.penalty(fit.estimate.support)
@@ -105,7 +106,7 @@ class Choice:
                 as_close = (
                     fit.deviance - best.deviance < RIVALRY * self.memory and lead < self._reach
                 )
-                is_rival = (lead < RIVALRY and _difference(best, fit, _BEYOND) > _TRIFLE) or (
+                is_rival = (lead < RIVALRY and _difference(best, fit, _BEYOND) > _REWRITTEN) or (
                     as_close and _difference(best, fit) > _OTHER_LAW
                 )
             if is_rival and not np.array_equal(fit.estimate.support, best.estimate.support):
@@ -166,8 +167,8 @@ class Choice:
         """Give (terms, equations) prices in −2 ln L. A term pays for new parameters too."""
         dependence = self.likelihood.dependence
         paid = dependence[estimate.support.any(1)].any(0)
-        each = self.complexity + dependence @ ~paid
-        return self.memory * self.price * each[:, None] * np.ones(estimate.support.shape)
+        each = self.price * (self.complexity + dependence @ ~paid) + self.surcharges
+        return self.memory * each[:, None] * np.ones(estimate.support.shape)
 
     def promising(
         self,

@@ -12,11 +12,11 @@ import torch
 from scipy.signal import lfilter
 
 from koopdict.dictionaries import Terms
-from koopdict.dictionaries.formula import NUMPY
 from koopdict.equations.derivatives import differences, smooth
 from koopdict.equations.integration.signals import interpolate
 from koopdict.equations.model import Equations
 from koopdict.equations.refinement.measurements import Measurements
+from koopdict.formulas.syntax import NUMPY
 
 _DELAYS = 60
 

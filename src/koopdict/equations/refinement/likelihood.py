@@ -19,7 +19,6 @@ import torch
 from scipy.ndimage import median_filter
 
 from koopdict.dictionaries import Terms
-from koopdict.dictionaries.formula import NUMPY
 from koopdict.equations.integration.runge_kutta import Work
 from koopdict.equations.integration.signals import Timeline, interpolate
 from koopdict.equations.integration.tape import Tape
@@ -29,6 +28,7 @@ from koopdict.equations.refinement.kalman import Filtered, eliminate_starts, kal
 from koopdict.equations.refinement.linearised import Linearised
 from koopdict.equations.refinement.measurements import Measurements
 from koopdict.equations.refinement.noise import PRECISION
+from koopdict.formulas.syntax import NUMPY
 
 PULLS = 3 * 10.0 ** -np.arange(8)
 _CHAOTIC = 7.0  # a free solution is hard to fit once errors grow e⁷-fold along it

@@ -63,6 +63,7 @@ def against_measurements(
                 count,
                 candidate.rng,
                 candidate.screened,
+                candidate.grown,
             )
             # The search goes on moving the dictionary's parameters, so the model gets a copy.
             candidate = replace(

@@ -12,7 +12,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 
 from koopdict.errors import InputError
 
@@ -39,11 +38,6 @@ NUMPY: Algebra = {name: getattr(np, name) for name in FUNCTIONS} | {
     "min": np.minimum,
     "max": np.maximum,
 }
-TORCH: Algebra = {name: getattr(torch, name) for name in FUNCTIONS} | {
-    "number": lambda value: torch.tensor(value, dtype=torch.float64),
-    "min": torch.minimum,
-    "max": torch.maximum,
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +63,7 @@ class Node:
         for operand in self.operands:
             yield from operand.walk()
 
-    def evaluate(self, values: Mapping[str, Any], algebra: Algebra = TORCH) -> Any:
+    def evaluate(self, values: Mapping[str, Any], algebra: Algebra) -> Any:
         """Compute the formula from the values of its names, which broadcast together."""
         if self.operation == "name":
             return values[self.value]

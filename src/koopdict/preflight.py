@@ -1,0 +1,75 @@
+"""Mistakes in a composed config that show before torch is imported, which takes seconds.
+
+The objects refuse all of them again when they are built, and more besides.
+"""
+
+from pathlib import Path
+from typing import Any
+
+from koopdict import settings as rules
+from koopdict.errors import InputError
+from koopdict.formulas.spelling import check_parameters
+from koopdict.formulas.syntax import parse
+
+# Keys that users think of as part of the data or the solver, but that an estimator takes.
+FOR_THE_ESTIMATOR: dict[str, dict[str, Any]] = {
+    "data": {"lag": 1, "stride": 1, "inputs": None},
+    "solver": {"batch_size": None},
+}
+
+
+def check_config(settings: dict[str, Any]) -> None:
+    """Refuse bad values, formulas that cannot be read, and paths that lead nowhere."""
+    if not isinstance(settings["seed"], int) or settings["seed"] < 0:
+        raise InputError(f"seed must be a whole number ≥ 0, not {settings['seed']!r}.")
+    for key, kind in {"apply": "model", "ckpt_path": "checkpoint"}.items():
+        if settings[key] and not Path(str(settings[key])).is_file():
+            raise InputError(f"There is no {kind} file at {settings[key]}. Check the path.")
+    dictionary, solver = _ours(settings, "dictionary"), _ours(settings, "solver")
+    for key in ("n", "degree"):
+        if dictionary.get(key) is not None:
+            rules.check_size(dictionary[key], f"dictionary.{key}")
+    _symbols(dictionary)
+    if settings["apply"]:
+        return
+    if "name" in solver:
+        rules.check_solver(**{key: solver[key] for key in ("name", "lr", "l1") if key in solver})
+    rules.check_settings(_ours(settings, "estimator") | settings["trainer"])
+    kind = settings["estimator"]["_target_"].rpartition(".")[2]
+    for key, default in FOR_THE_ESTIMATOR["data"].items():
+        if settings["data"].get(key, default) != default and key not in settings["estimator"]:
+            raise InputError(f"data.{key} means nothing to {kind}. Leave it out.")
+
+
+def check_names(settings: dict[str, Any], record: Any) -> None:
+    """Refuse inputs that are no columns, and names in an ODE's terms that misspell one."""
+    estimator, dictionary = _ours(settings, "estimator"), _ours(settings, "dictionary")
+    if settings["apply"] or "inputs" not in estimator:
+        return
+    rules.states_among(record.names, estimator["inputs"])
+    if estimator["_target_"] == "koopdict.SINDy" and hasattr(record, "time_name"):
+        symbols = _symbols(dictionary)
+        declared = [name for key in ("init", "bounds") for name in _keys(dictionary.get(key))]
+        unmeasured = [f"{name}_t" for name in record.names]
+        unmeasured += rules.listed(estimator.get("hidden")) or []
+        known = {name.casefold() for name in [*record.names, *unmeasured, record.time_name, "t"]}
+        others = [name for name in symbols if name.casefold() not in known and name not in declared]
+        check_parameters(others, [], record.names, symbols)
+
+
+def _ours(settings: dict[str, Any], group: str) -> dict[str, Any]:
+    """Give a group's settings, unless they are for a class of the user's own."""
+    own = settings.get(group) or {}
+    return own if str(own.get("_target_")).startswith("koopdict.") else {}
+
+
+def _symbols(dictionary: dict[str, Any]) -> list[str]:
+    """List the names in the dictionary's formulas, if it has any."""
+    if dictionary.get("terms") is None:
+        return []
+    lists = rules.terms_by_equation(dictionary["terms"]).values()
+    return [name for texts in lists for text in texts for name in parse(text).names]
+
+
+def _keys(values: Any) -> list[str]:
+    return list(values) if isinstance(values, dict) else []

@@ -1,0 +1,110 @@
+"""The values that each setting may take. It needs no torch, so the command can check them first."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+from koopdict.errors import InputError
+from koopdict.formulas.spelling import respell
+
+MAX_FUNCTIONS = 2000
+SOLVERS = ("varpro", "adam", "gd", "sgd", "nesterov")
+EVERY_EQUATION = "*"
+
+_Rule = tuple[Callable[[Any], bool], str]  # the test, and what it asks for
+
+
+def _whole(lowest: int, *others: str | None) -> _Rule:
+    def test(value: Any) -> bool:
+        return int(value) >= lowest if isinstance(value, Integral) else value in others
+
+    return test, " or ".join([f"a whole number ≥ {lowest}", *map(repr, others)])
+
+
+def _count(lowest: int, *others: str | None) -> _Rule:
+    """As `_whole`, where True would pass for 1 and mean something else."""
+    test, wanted = _whole(lowest, *others)
+    return lambda value: test(value) and not isinstance(value, bool), wanted
+
+
+def _number(test: Callable[[float], bool], wanted: str) -> _Rule:
+    return lambda value: isinstance(value, Real) and test(float(value)), wanted
+
+
+def _choice(*choices: str) -> _Rule:
+    return lambda value: value in choices, f"one of {', '.join(choices)}"
+
+
+def _is_order(value: Any) -> bool:
+    orders = value.values() if isinstance(value, Mapping) else [value]
+    return all(each in (1, 2) for each in orders)
+
+
+_RULES: dict[str, _Rule] = {
+    "max_steps": _whole(0, None),
+    "batch_size": _whole(1, None),
+    "seed": _whole(0, None),
+    "validation_fraction": _number(lambda share: 0 <= share < 1, "≥ 0 and < 1"),
+    "checkpoint_every": _whole(1),
+    "lr": _number(lambda size: 0 < size < math.inf, "> 0"),
+    "l1": _number(lambda weight: 0 <= weight < math.inf, "≥ 0"),
+    "lag": (_whole(1)[0], "a whole number of samples ≥ 1"),
+    "stride": (_whole(1)[0], "a whole number of samples ≥ 1"),
+    "projection": _count(1, "auto", None),
+    "delays": _count(0, "auto"),
+    "n_states": (
+        lambda count: _whole(0, None)[0](count) and count != 1,
+        "2 or more, 0 for none, or None to count them",
+    ),
+    "n_components": _whole(1, None),
+    "order": (_is_order, '1, 2, or by state as in {"y": 2}'),
+    "criterion": _choice("significance", "pdefind"),
+    "derivative": _choice("auto", "differences", "weak"),
+}
+
+
+def check_settings(settings: Mapping[str, Any]) -> None:
+    """Refuse the first value that its name does not allow. Names without a rule pass."""
+    for name, (test, wanted) in _RULES.items():
+        if name in settings and not test(settings[name]):
+            raise InputError(f"{name} must be {wanted}, not {settings[name]!r}.")
+
+
+def check_solver(name: str, lr: float = 1.0, l1: float = 0.0) -> None:
+    """Refuse a solver that does not exist, or cannot take these settings."""
+    if name not in SOLVERS:
+        raise InputError(f"There is no solver {name!r}. Choose from {', '.join(SOLVERS)}.")
+    check_settings({"lr": lr, "l1": l1})
+    if l1 and name == "varpro":
+        raise InputError("varpro has no L1 penalty. Set l1=0, or use a solver such as adam.")
+
+
+def check_size(size: int, setting: str) -> None:
+    """Refuse a count of functions that is impossible or beyond the limit."""
+    if not isinstance(size, Integral) or not 1 <= size <= MAX_FUNCTIONS:
+        raise InputError(f"{setting} must be a whole number from 1 to {MAX_FUNCTIONS}, not {size}.")
+
+
+def terms_by_equation(terms: Sequence[str] | Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+    """Give each left-hand side's list of terms; one list for all goes under `EVERY_EQUATION`."""
+    lists = terms if isinstance(terms, Mapping) else {EVERY_EQUATION: terms}
+    if not all(isinstance(each, Sequence) and not isinstance(each, str) for each in lists.values()):
+        raise InputError(f'terms must be a list such as ["x", "sin(w*x)"], not {terms!r}.')
+    return {key: [str(text) for text in each] for key, each in lists.items()}
+
+
+def listed(names: Sequence[str] | None) -> list[str] | None:
+    """Take one name, or any sequence of them, as a list."""
+    return None if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def states_among(columns: Sequence[str], inputs: Sequence[str] | None) -> list[str]:
+    """Give the columns that are not among the inputs, whatever their letter case."""
+    dropped = set(respell(listed(inputs) or [], columns))
+    if not dropped < set(columns):
+        raise InputError(
+            f"inputs must name some, but not all, of the columns {', '.join(columns)}; "
+            f"it is {inputs!r}."
+        )
+    return [name for name in columns if name not in dropped]
