@@ -170,6 +170,10 @@ def _challenge(
         choice.descend(earlier, thorough=False)
     choice.tried = {fit.estimate.support.tobytes() for fit in choice.fits}
     choice.descend(choice.best)
+    # Steps hold an absent term's parameters fixed, and so underrate it.
+    for term in np.flatnonzero(choice.likelihood.dependence.any(1)).tolist():
+        if not choice.best.estimate.support[term].any():
+            choice.introduce([term], choice.best.estimate.parameters)
     return _conclude(choice, proposals, tick)
 
 
