@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,7 @@ class Candidate(Problem):
     comparison: Any = None  # the measurements beside the solution, for the report
     cause: str | None = None  # of a misfit, where it is not the terms
     screened: int = 0  # how many terms the growth has looked at
-    grown: tuple[str, ...] = ()  # those that it has added
+    grown: dict[str, list[int]] = field(default_factory=dict)  # see `Offer`
 
     def noting(self, *notes: str) -> Candidate:
         return replace(self, remarks=self.remarks | {"notes": [*self.remarks["notes"], *notes]})

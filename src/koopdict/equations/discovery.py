@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from koopdict.dictionaries import Dictionary, Terms
 from koopdict.equations.candidate import Candidate
 from koopdict.equations.growth.offer import Growth
-from koopdict.equations.growth.rules import is_better, is_crowded, kept_terms
+from koopdict.equations.growth.rules import is_better, is_crowded, kept_terms, series_warnings
 from koopdict.equations.inference import infer
 from koopdict.equations.model import Equations
 from koopdict.equations.objective import Residual
@@ -179,7 +179,7 @@ class Discovery(Estimator):
                 measurements=first.measurements,
                 earlier=best.earlier,
                 screened=offer.screened,
-                grown=tuple(text for text in offer.terms.texts if text not in growth.first),
+                grown=offer.grown,
             )
             if best.earlier:  # the likelihood chooses
                 grown.projection.refit(grown.support, grown.weights, steps, 1e-6)
@@ -261,6 +261,7 @@ def _describe(candidate: Candidate) -> dict[str, Any]:
     if not candidate.screened:
         return summary | candidate.noting(*parameter_notes(model.dictionary)).remarks
     summary["unused_parameters"] = []  # of terms that were only offered
+    summary["warnings"] += series_warnings(candidate)
     if model.uses(model.time_name) and len(model.states) == 1 and not (model.inputs or model.space):
         summary["warnings"].append(
             "The forcing in time may stand for a state that was not measured. "

@@ -14,12 +14,14 @@ _MANY, _SHORTLIST = 100, 12  # columns, of which only a shortlist is searched; i
 _RIDGE = 1e-14  # keeps every subset's factor invertible
 
 
-def best_subset(columns: np.ndarray, target: np.ndarray, prices: np.ndarray) -> np.ndarray:
-    """Mark which of (rows, n) columns to keep, for a (rows,) target and (n,) prices."""
+def best_subset(
+    columns: np.ndarray, target: np.ndarray, prices: np.ndarray, most: float = math.inf
+) -> np.ndarray:
+    """Mark at `most` so many of (rows, n) columns to keep, for a (rows,) target and (n,) prices."""
     n = columns.shape[1]
     if n > _MANY:
         few, kept = _shortlist(columns, target, prices), np.zeros(n, bool)
-        kept[few] = best_subset(columns[:, few], target, prices[few])
+        kept[few] = best_subset(columns[:, few], target, prices[few], most)
         return kept
     norms = np.linalg.norm(columns, axis=0)
     table = np.column_stack([columns / np.where(norms > 0, norms, 1), target])
@@ -32,7 +34,7 @@ def best_subset(columns: np.ndarray, target: np.ndarray, prices: np.ndarray) -> 
 
     def cheapest(families: list[list[tuple[int, ...]]]) -> tuple[float, tuple[int, ...]]:
         found = []
-        for family in filter(None, families):
+        for family in (each for each in families if each and len(each[0]) <= most):
             family_costs = costs(np.array(family, dtype=int).reshape(len(family), -1))
             found.append((float(family_costs.min()), family[family_costs.argmin()]))
         return min(found)
@@ -40,9 +42,7 @@ def best_subset(columns: np.ndarray, target: np.ndarray, prices: np.ndarray) -> 
     def improve(cost: float, kept: tuple[int, ...]) -> tuple[float, tuple[int, ...]]:
         """Drop, add or swap one column at a time, while that pays."""
         while True:
-            smaller = [kept[:i] + kept[i + 1 :] for i in range(len(kept))]
-            swapped = [_best_addition(table, each, prices) for each in smaller]
-            move = cheapest([smaller, swapped, [_best_addition(table, kept, prices)]])
+            move = cheapest([[kept], *([each] for each in _best_moves(table, kept, prices))])
             if move[0] >= cost * (1 - 1e-9):
                 return cost, kept
             cost, kept = move
@@ -108,13 +108,30 @@ def _eliminations(table: np.ndarray) -> list[tuple[int, ...]]:
     return path
 
 
-def _best_addition(table: np.ndarray, kept: tuple[int, ...], prices: np.ndarray) -> tuple[int, ...]:
-    basis = np.linalg.qr(table[:, list(kept)]).Q
-    rest = table - basis @ (basis.T @ table)
-    sizes = np.square(rest[:, :-1]).sum(0)
-    profits = (rest[:, -1] @ rest[:, :-1]) ** 2 / np.maximum(sizes, 1e-300) - prices
-    profits[list(kept)] = -np.inf
-    return (*kept, int(profits.argmax())) if len(kept) < len(prices) else kept
+def _best_moves(
+    table: np.ndarray, kept: tuple[int, ...], prices: np.ndarray
+) -> list[tuple[int, ...]]:
+    """Give the best addition, drop and swap, from one factor of the kept columns.
+
+    Dropping a column frees the one direction that the other kept ones do not span.
+    """
+    basis, triangle = np.linalg.qr(table[:, list(kept)])
+    inner = basis.T @ table
+    rest = table - basis @ inner
+    directions = solve_triangular(triangle, np.eye(len(kept)), check_finite=False)
+    freed = directions @ inner / np.linalg.norm(directions, axis=1, keepdims=True)
+    freed = np.vstack([freed, np.zeros(table.shape[1])])  # the last row drops nothing
+    products = rest[:, -1] @ rest[:, :-1] + freed[:, -1:] * freed[:, :-1]
+    sizes = np.square(rest[:, :-1]).sum(0) + np.square(freed[:, :-1])
+    gains = products**2 / np.maximum(sizes, 1e-300) - prices
+    gains[:, list(kept)] = -np.inf
+    savings = prices[list(kept)] - np.square(freed[:-1, -1])
+    drops = [int(savings.argmax())] if kept else []
+    moves = [kept[:i] + kept[i + 1 :] for i in drops]
+    if len(kept) < len(prices):
+        swaps = [int((savings + gains[:-1].max(1)).argmax())] if kept else []
+        moves += [(*kept[:i], *kept[i + 1 :], int(gains[i].argmax())) for i in [*swaps, len(kept)]]
+    return moves
 
 
 def _triangle(columns: np.ndarray) -> Any:

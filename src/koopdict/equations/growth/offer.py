@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,7 @@ class Offer:
     support: np.ndarray  # (terms, equations)
     is_promising: bool  # whether the regression alone prefers it
     screened: int  # how many terms were looked at
+    grown: dict[str, list[int]]  # each term that is no first one, and the equations it is new for
 
 
 class Growth:
@@ -69,6 +71,7 @@ class Growth:
         values = {name: x for name, x in model.parameters.items() if model.uses(name)}
         chosen = [{old.texts[j] for j in np.flatnonzero(own)} for own in model.coefficients.T]
         known, is_promising = len(texts), False
+        wanted: dict[str, list[int]] = defaultdict(list)
         for equation in np.flatnonzero(wanting).tolist():
             for turn in range(_PICKS):
                 screen = self._screen(texts, values, chosen[equation], equation)
@@ -80,6 +83,8 @@ class Growth:
                     self._add(pick, texts, values, set(model.parameters))
                     for pick in picks[: 1 if turn else None]
                 ]
+                for text in added:
+                    wanted[text].append(equation)
                 if not is_better:
                     break
                 chosen[equation].add(added[0])
@@ -87,9 +92,9 @@ class Growth:
         if len(texts) == known:
             return None
         support = np.array([[text in own for own in chosen] for text in texts])
-        return Offer(
-            Terms(texts, init=values).build(self.variables), support, is_promising, len(self.table)
-        )
+        terms = Terms(texts, init=values).build(self.variables)
+        grown = {text: wanted[text] for text in texts if text not in self.first}
+        return Offer(terms, support, is_promising, len(self.table), grown)
 
     def _screen(
         self, texts: list[str], values: dict[str, float], kept: set[str], equation: int
@@ -113,13 +118,7 @@ class Growth:
         """Give the picks worth offering, the best first."""
         if not self.table:
             return []
-        costs = screen.costs(np.hstack([columns for _, _, columns in self.table]))
-        parts = np.split(
-            costs, np.cumsum([len(values) for _, values, _ in self.table])[:-1], axis=1
-        )
-        classes = [
-            screen.by_size(shape, values, own) for (shape, values, _), own in zip(self.table, parts)
-        ]
+        classes = [screen.by_size(*entry) for entry in self.table]
         for size in range(len(classes[0])):
             learned = [each for each in classes if len(each[size].values)]
             for each in sorted(learned, key=lambda own: own[size].cost)[:_POLISHED]:

@@ -10,6 +10,7 @@ from koopdict.equations.model import Equations
 from koopdict.equations.refinement.noise import ABOVE_THE_NOISE
 
 _CROWDED = 4  # unknowns in one equation, which may be a series for a single term
+_SERIES = 5  # terms in one equation
 _ALIKE = 1.1  # a ratio of misfits
 
 
@@ -21,6 +22,18 @@ def is_crowded(model: Equations) -> np.ndarray:
     return ((1 + terms.dependence().sum(1)) @ support >= _CROWDED) | (
         (1 * alone) @ support >= _CROWDED - 1
     ).any(0)
+
+
+def series_warnings(candidate: Candidate) -> list[str]:
+    """Doubt the long equations with several grown terms, which may imitate a law of no family."""
+    model, support = candidate.model, candidate.model.coefficients != 0
+    grown = np.isin(model.dictionary.names(), list(candidate.grown))
+    names = np.array(model.names)[(support.sum(0) >= _SERIES) & (support[grown].sum(0) > 1)]
+    doubt = (
+        f"The terms for {' and '.join(names)} look like a series for a function that could not be "
+        "found, and hold only close to the data. List the terms that you expect."
+    )
+    return [doubt] if len(names) else []
 
 
 def kept_terms(candidate: Candidate) -> list[str]:

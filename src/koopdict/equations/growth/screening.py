@@ -11,7 +11,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from scipy.optimize import least_squares
+from scipy.sparse import csr_array
 from scipy.stats import qmc
 
 from koopdict.dictionaries import Terms
@@ -99,38 +101,35 @@ class Screen:
         self.classes = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
         inner, self.inner_target = self.basis.T @ terms, self.basis.T @ self.target
         self.outer_target = self.target - self.basis @ self.inner_target
-        self.frames = [span(inner[:, subset])[0] for subset in self.subsets]
+        frames = [span(inner[:, subset])[0] for subset in self.subsets]
         self.left = np.array(
-            [self.inner_target - frame @ (frame.T @ self.inner_target) for frame in self.frames]
+            [self.inner_target - frame @ (frame.T @ self.inner_target) for frame in frames]
         )
+        self.frames = np.hstack(frames)  # all subsets' orthonormal bases, which `members` sums
+        self.members = csr_array(block_diag(*(np.ones((1, each.shape[1])) for each in frames)))
         self.squares = np.square(self.left).sum(1) + self.outer_target @ self.outer_target
         self.prices = _PRICE * np.array([unknowns[list(subset)].sum() for subset in self.subsets])
 
     def _costs(self, squares: np.ndarray) -> np.ndarray:
-        return self.count * np.log(squares.clip(0) + _FLOOR) + self.prices[:, None]
+        return self.count * np.log(squares.clip(0) + _FLOOR) + self.prices
 
     def without(self) -> Pick:
         """Give the best that the terms at hand can do."""
-        costs = self._costs(self.squares[:, None])[:, 0]
+        costs = self._costs(self.squares)
         return Pick(costs.min(), self.subsets[costs.argmin()])
 
-    def costs(self, columns: np.ndarray) -> np.ndarray:
-        """Give the (subsets, candidates) costs with each of (rows, candidates) unit columns."""
-        inner = self.basis.T @ columns
-        explained = [np.einsum("ij,ij->j", *[frame.T @ inner] * 2) for frame in self.frames]
-        sizes = np.square(columns).sum(0) - np.array(explained)
-        gains = (self.left @ inner + self.outer_target @ columns) ** 2 / (sizes.clip(0) + _ROUNDING)
-        return self._costs(self.squares[:, None] - gains)
+    def by_size(self, shape: Shape, values: np.ndarray, columns: np.ndarray) -> list[Pick]:
+        """Give the best of (rows, candidates) unit columns beside the subsets of each size.
 
-    def pick(
-        self, shape: Shape, values: np.ndarray, costs: np.ndarray, among: np.ndarray | None = None
-    ) -> Pick:
-        """Give the cheapest of (subsets, candidates), or the cheapest `among` some subsets."""
-        among = np.arange(len(costs)) if among is None else among
-        costs = costs[among]
-        subset, candidate = np.unravel_index(costs.argmin(), costs.shape)
+        The sizes are kept apart, since coarse values favour large subsets.
+        """
+        inner = self.basis.T @ columns
+        sizes = np.square(columns).sum(0) - self.members @ np.square(self.frames.T @ inner)
+        gains = (self.left @ inner + self.outer_target @ columns) ** 2 / (sizes.clip(0) + _ROUNDING)
         price = _PRICE * (1 + len(shape.slots) + FORCING * shape.is_forcing)
-        return Pick(costs.min() + price, self.subsets[among[subset]], shape, values[candidate])
+        costs = self._costs(self.squares - gains.max(1)) + price
+        best = (among[costs[among].argmin()] for among in self.classes)
+        return [Pick(costs[j], self.subsets[j], shape, values[gains[j].argmax()]) for j in best]
 
     def polish(self, pick: Pick) -> Pick:
         """Fit the parameters beside the pick's subset, and choose the subset again."""
@@ -152,12 +151,8 @@ class Screen:
             * units
         )
         values = np.where(shape.positive, np.abs(values), values)
-        polished = self.pick(shape, values, self.costs(shape.columns(values)))
-        return polished if polished.cost < pick.cost else pick
-
-    def by_size(self, shape: Shape, values: np.ndarray, costs: np.ndarray) -> list[Pick]:
-        """Give the best pick beside subsets of each size, since coarse values favour large ones."""
-        return [self.pick(shape, values, costs, among) for among in self.classes]
+        polished = self.by_size(shape, values, shape.columns(values))
+        return min([pick, *polished], key=lambda each: each.cost)
 
 
 def _subsets(count: int, kept: tuple[int, ...]) -> list[tuple[int, ...]]:

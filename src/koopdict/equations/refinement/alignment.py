@@ -1,14 +1,12 @@
 """Small delays between the channels."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from koopdict.equations.derivatives import differences
-from koopdict.equations.refinement.choice import RIVALRY, Choice
+from koopdict.equations.refinement.choice import RIVALRY, Choice, strays
 from koopdict.equations.refinement.likelihood import Fit
-from koopdict.equations.refinement.neighbours import Neighbours
 
 _SLIGHT = 0.1  # radians of a signal's oscillation: so far a shift is its rate times the lag
 
@@ -37,15 +35,17 @@ def align(choice: Choice) -> Fit | None:
     )
     leads = np.zeros(count)
     for _ in range(2):
-        neighbours = Neighbours(fit, choice.pool(fit.estimate), list(directions))
+        neighbours = choice.neighbours(fit, list(directions))
         own = fit.estimate.support
         supports = [own, *(neighbours.leaps(choice.prices(fit.estimate)) if choice.rounds else [])]
         supports += neighbours.steps(choice.prices(fit.estimate)) if choice.rounds else []
         estimate = choice.promising(own, neighbours, supports, 0)[0]
         leads[1:] += neighbours.factors(estimate.support)
-        shifted = replace(data, readings=data.readings - leads * rates, leads=leads.copy())
-        if (fit := replace(best.likelihood, data=shifted).maximise(estimate)).deviance == math.inf:
+        if not (np.abs(leads) * rates.std(0) < _SLIGHT * data.spread).all():
             return None
-    is_slight = (np.abs(leads) * rates.std(0) < _SLIGHT * data.spread).all()
+        shifted = replace(data, readings=data.readings - leads * rates, leads=leads.copy())
+        fit = replace(best.likelihood, data=shifted).maximise(estimate, steps=10)
+        if strays(fit, best):
+            return None
     cost = choice.cost(fit) + choice.plain_price * (count - 1)
-    return fit if is_slight and cost < choice.cost(best) - RIVALRY else None
+    return fit if cost < choice.cost(best) - RIVALRY else None

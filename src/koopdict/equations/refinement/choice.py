@@ -8,7 +8,7 @@ For short records the second part grows by N / (N − k − 1) (Hurvich and Tsai
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,10 +26,11 @@ _HOPELESS = 0.5  # in the logarithm of the mean square
 _TRIFLE, _OTHER_LAW = 0.02, 0.2  # relative differences of right-hand sides, in the data's box
 _REWRITTEN, _BEYOND = 1e-3, 1.0  # terms are one law if they agree so well, so many boxes away
 _FAINT = 1e-30
-_MOST_FITS = 150  # a count, not a time, so that results repeat
+_MOST_FITS, _MOST_GROWING = 200, 60  # counts, not times, so that results repeat
 _MOST_LOST = 20  # strays are the dearest fits: after so many in vain, none is pulled back
 _MISSES = 6  # promising supports in a row that turn out no better
 _ROUNDS = 25
+_LONGEST = 7  # terms in an equation that grows: with more, they form a series for any misfit
 
 
 class Choice:
@@ -40,6 +41,7 @@ class Choice:
         self.likelihood: Likelihood = replace(start.likelihood, most_steps=10 * start.steps + 2000)
         self.allowed, self.pool, self.tick = proposals.allowed, proposals.pool, tick
         self.candidates, self.lost = self.allowed.sum() + proposals.screened, proposals.lost
+        self.work, self.most_work = 0, _MOST_GROWING if proposals.grown else _MOST_FITS
         self.rounds = _ROUNDS if proposals.chooses else 0
         self.fits, self.memory, self.tried = (
             [start.without_slopes()],
@@ -47,10 +49,15 @@ class Choice:
             {start.estimate.support.tobytes()},
         )
         terms, clock = self.likelihood.terms, self.likelihood.model.time_name
-        grown = np.isin(terms.names(), proposals.grown)
+        grown = np.isin(terms.names(), list(proposals.grown))
         forcing = grown & np.array([clock in each.names for each in terms.formulas])
         self.complexity = complexity(terms.names()) + FORCING * forcing
         self.surcharges = RIVALRY * grown  # so a polynomial wins unless it is clearly worse
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the fits and the linearisations have reached their limit."""
+        return self.work >= self.most_work
 
     @property
     def plain_price(self) -> float:
@@ -81,7 +88,7 @@ class Choice:
         best = self.best
         support = best.estimate.support.ravel()
         drops = {(support & (np.arange(support.size) != j)).tobytes() for j in support.nonzero()[0]}
-        close = (fit for fit in self.fits if not _strays(fit, best))
+        close = (fit for fit in self.fits if not strays(fit, best))
         return bool((drops & self.tried) - {fit.estimate.support.tobytes() for fit in close})
 
     def rivals(self) -> list[Fit]:
@@ -120,9 +127,10 @@ class Choice:
     def attempt(self, estimate: Estimate, rival: Fit | None = None) -> Fit:
         """Fit an estimate; by way of a stronger pull, if its solution strays from the data."""
         self.tick()
+        self.work += 1
         likelihood, fit, best = self.likelihood, self.likelihood.evaluate(estimate), self.best
         key = estimate.coefficients.tobytes()
-        if _strays(fit, best):
+        if strays(fit, best):
             if key in self.lost or len(self.lost) >= _MOST_LOST:
                 return fit
             self.lost.add(key)
@@ -137,7 +145,7 @@ class Choice:
             else math.inf
         )
         self.fits.append(fit := likelihood.maximise(estimate, 15, useless).without_slopes())
-        if not _strays(fit, best):
+        if not strays(fit, best):
             self.lost.discard(key)
         return fit
 
@@ -149,7 +157,7 @@ class Choice:
     def descend(self, fit: Fit, is_main: bool = True, thorough: bool = True) -> None:
         """Move from a fit to better supports while there are any; if `thorough`, fit rivals too."""
         for _ in range(self.rounds if fit.deviance < math.inf else 0):
-            neighbours = Neighbours(fit, self.pool(fit.estimate))
+            neighbours = self.neighbours(fit)
             self.memory = neighbours.memory if is_main else self.memory
             prices = self.prices(fit.estimate)
             better = self._improve(fit, neighbours, neighbours.leaps(prices), 0.0)
@@ -162,6 +170,12 @@ class Choice:
             if better is None:
                 return
             fit = better
+
+    def neighbours(self, fit: Fit, extra: Sequence[np.ndarray] = ()) -> Neighbours:
+        """Linearise along a fit, with the slopes of all terms that are worth one."""
+        self.work += 1
+        longest = _LONGEST if self.surcharges.any() else math.inf
+        return Neighbours(fit, self.pool(fit.estimate), extra, longest)
 
     def prices(self, estimate: Estimate) -> np.ndarray:
         """Give (terms, equations) prices in −2 ln L. A term pays for new parameters too."""
@@ -195,17 +209,17 @@ class Choice:
         """Fit the promising supports that are new, until one is better than `fit`."""
         fresh = (each for each in supports if each.tobytes() not in self.tried)
         for estimate in self.promising(fit.estimate.support, neighbours, fresh, margin)[:_MISSES]:
-            if len(self.fits) > _MOST_FITS:
+            if self.is_spent:
                 break
             self.tried.add(estimate.support.tobytes())
             if self.cost(trial := self.attempt(estimate, fit)) < self.cost(fit):
                 return trial
         return None
 
-    def introduce(self, terms: list[int], parameters: np.ndarray) -> None:
+    def introduce(self, terms: list[int], parameters: np.ndarray, equations: Iterable[int]) -> None:
         """Try terms that the best fit lacks, with these parameters, in place of any others."""
         best = self.best
-        for equation in np.flatnonzero(self.allowed[terms].any(0)):
+        for equation in () if self.is_spent else equations:
             added = np.zeros_like(self.allowed)
             added[terms, equation] = self.allowed[terms, equation]
             # A faint coefficient leaves the solution alone, yet gives the parameters a direction.
@@ -216,7 +230,7 @@ class Choice:
                 best.estimate.starts,
             )
             if (fit := self.likelihood.evaluate(faint)).deviance < math.inf:
-                neighbours = Neighbours(fit, self.pool(faint))
+                neighbours = self.neighbours(fit)
                 supports = neighbours.leaps(self.prices(faint))
                 for estimate in self.promising(
                     best.estimate.support, neighbours, supports, _MARGIN
@@ -225,7 +239,7 @@ class Choice:
 
     def restart(self, estimate: Estimate) -> None:
         """Descend from another start too, unless it fits far worse than the best."""
-        if len(self.fits) > _MOST_FITS:
+        if self.is_spent:
             return
         best, fit = self.best, self.attempt(estimate)
         if (
@@ -243,7 +257,7 @@ class Choice:
             self.tried |= tried
 
 
-def _strays(fit: Fit, best: Fit) -> bool:
+def strays(fit: Fit, best: Fit) -> bool:
     """Tell whether a solution misses some state by twice as much as the best one, or more."""
     return not np.all(fit.mean_squares < 4 * best.mean_squares)
 

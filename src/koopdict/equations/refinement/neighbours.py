@@ -18,9 +18,14 @@ _JOINT = 100  # terms, up to which all equations are also chosen at once
 class Neighbours:
     """One pass gives the slopes of a whole (terms, equations) `pool`; then subsets cost little."""
 
-    def __init__(self, fit: Fit, pool: np.ndarray, extra: Sequence[np.ndarray] = ()) -> None:
-        """`extra` are (samples, states) slopes of unknowns that every support has."""
-        self.extras = len(extra)
+    def __init__(
+        self, fit: Fit, pool: np.ndarray, extra: Sequence[np.ndarray] = (), longest: float = np.inf
+    ) -> None:
+        """`extra` are (samples, states) slopes of unknowns that every support has.
+
+        No equation gets more terms than `longest`, unless the fit's has them already.
+        """
+        self.extras, self.longest = len(extra), np.maximum(fit.estimate.support.sum(0), longest)
         likelihood, self.estimate = fit.likelihood, fit.estimate
         self.likelihood, self.pool = likelihood, pool | fit.estimate.support
         wide = likelihood.evaluate(self.estimate, self.pool)
@@ -85,7 +90,8 @@ class Neighbours:
         table -= basis @ (basis.T @ table)
         chosen = held.copy()
         if options.any():
-            chosen[options] = best_subset(table[:, :-1], table[:, -1], prices[options])
+            most = (self.longest - held.sum(0)).clip(0)[options.any(0)].sum()
+            chosen[options] = best_subset(table[:, :-1], table[:, -1], prices[options], most)
         return chosen
 
     def _anew(
@@ -138,6 +144,7 @@ class Neighbours:
         )
         novel = terms - basis @ (basis.T @ terms)
         sizes = np.square(novel).sum(0) + 1e-20 * np.square(terms).sum(0) + 1e-300
+        banned = banned | (support.sum(0) >= self.longest)
         profits = np.where(
             banned[self.pool], -np.inf, (self.target @ novel) ** 2 / sizes - prices[self.pool]
         )

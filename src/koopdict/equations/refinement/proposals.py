@@ -33,7 +33,7 @@ class Proposals:
     values: int  # how many were measured
     rng: np.random.Generator
     screened: int = 0  # how many more terms were looked at, which raises the price of each
-    grown: tuple[str, ...] = ()  # the terms that were not among the first polynomials
+    grown: dict[str, list[int]] = field(default_factory=dict)  # terms, with the equations to try
     lost: set[bytes] = field(default_factory=set)  # estimates that no pull brought to the data
 
     @property

@@ -171,9 +171,10 @@ def _challenge(
     choice.tried = {fit.estimate.support.tobytes() for fit in choice.fits}
     choice.descend(choice.best)
     # Steps hold an absent term's parameters fixed, and so underrate it.
-    for term in np.flatnonzero(choice.likelihood.dependence.any(1)).tolist():
-        if not choice.best.estimate.support[term].any():
-            choice.introduce([term], choice.best.estimate.parameters)
+    for term, text in enumerate(choice.likelihood.terms.texts):
+        best = choice.best.estimate
+        if choice.likelihood.dependence[term].any() and not best.support[term].any():
+            choice.introduce([term], best.parameters, proposals.grown[text])
     return _conclude(choice, proposals, tick)
 
 
@@ -277,7 +278,8 @@ def _try_other_starts(
                     )
                 )
             elif proposals.chooses and np.array_equal(choice.best.estimate.support, own.support):
-                choice.introduce(group[0], estimate.parameters)
+                equations = np.flatnonzero(proposals.allowed[group[0]].any(0))
+                choice.introduce(group[0], estimate.parameters, equations)
     best = choice.best
     allowed = noise.negligible(levels(best), best.likelihood.data.spread)
     if _is_poor(best) and np.any(best.misfit > allowed):
