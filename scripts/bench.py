@@ -15,6 +15,7 @@ PARTS = (
     "speed",
     "scale",
     "molecules",
+    "command",
 )
 
 

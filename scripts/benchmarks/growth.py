@@ -8,12 +8,13 @@ import pandas as pd
 from scipy.integrate import odeint
 
 from benchmarks.measure import DATA, NO_DATA, Row, timed
-from benchmarks.measured import odebench
+from benchmarks.measured import System, attempt, systems
+from benchmarks.peers import operon_fronts
 from koopdict import Monomials, PDEFind, SINDy
 
 
 def rows() -> Iterator[Row]:
-    yield from without_terms() if DATA.is_dir() else [NO_DATA]
+    yield from [*without_terms(), on_pendulums()] if DATA.is_dir() else [NO_DATA]
     yield from many_states()
     yield from on_fields()
 
@@ -21,24 +22,42 @@ def rows() -> Iterator[Row]:
 def without_terms() -> Iterator[Row]:
     trials = []
     for noise, limit, target in (0, 0.001, 28), (0.01, 0.01, 24):
-        trials += (own := list(odebench(noise, 0, listed=False)))
+        cases = list(systems(noise, 0))
+        trials += (own := [attempt(each, listed=False) for each in cases])
         close = sum(each.error < limit for each in own)
         case = f"ODEBench with no terms at {noise:.0%} noise: field error under {limit:.1%}"
         yield case, str(target), f"{close} of 32", close >= target
+        errors = np.array([operon_errors(each, ours.seconds) for each, ours in zip(cases, own)])
+        chosen, best = (errors < limit).sum(0)
+        measured = f"{chosen} of 32; {best} with the best of each Pareto front"
+        yield "the same for Operon, given at least that time", "", measured, None
     silent = [each.name for each in trials if not (each.error < 0.2 or each.warned)]
     yield "both: over 20% with no warning", "none", ", ".join(silent) or "none", not silent
     middle, longest = np.quantile([each.seconds for each in trials], [0.5, 1])
     measured = f"median {middle:.1f} s, longest {longest:.0f} s"
     yield "their time", "median under 5 s, none over 120 s", measured, middle < 5 and longest < 120
-    model = SINDy().fit(pd.read_csv(DATA / "pendulum" / "swing_1.csv"))
-    found = model.coefficients_["omega"]
-    met = len(found) == 2 and found.get("omega", 0) < 0 and any("sin" in term for term in found)
-    yield (
-        "the measured pendulum, no terms",
-        "the sine and the damping",
-        "; ".join(model.equations(3)),
-        met,
-    )
+
+
+def operon_errors(system: System, seconds: float) -> tuple[float, float]:
+    """Give the field errors of Operon's own choice, and of the formulas closest to the truth."""
+    fronts = operon_fronts(system.t, system.orbits, system.points, seconds)
+    closest = [
+        front[np.nan_to_num(np.square(front - true).sum(1), nan=np.inf).argmin()]
+        for front, true in zip(fronts, system.field.T)
+    ]
+    chosen = [front[0] for front in fronts]
+    return system.error(np.column_stack(chosen)), system.error(np.column_stack(closest))
+
+
+def on_pendulums() -> Row:
+    swings = sorted((DATA / "pendulum").glob("swing_*.csv"))
+    started, models = time.perf_counter(), [SINDy().fit(pd.read_csv(path)) for path in swings]
+    seconds = (time.perf_counter() - started) / len(swings)
+    law = [{"omega"}, {"omega", "sin(theta)"}]
+    right = sum(list(map(set, model.coefficients_.values())) == law for model in models)
+    measured = f"{right} of {len(swings)}, in {seconds:.0f} s each; {models[0].equations(3)[1]}"
+    case = "the measured pendulum's swings, no terms"
+    return case, "the sine and the damping", measured, right == len(swings)
 
 
 def lorenz_96(count: int) -> tuple[np.ndarray, np.ndarray, list[set[str]]]:

@@ -54,33 +54,49 @@ def rows() -> Iterator[Row]:
     yield from on_speed()
 
 
-def odebench(noise: float, seed: int, only=None, listed: bool = True) -> Iterator[Trial]:
-    """Fit both starts of each system. The error is the field's, in the box around the orbits."""
+@dataclass(frozen=True)
+class System:
+    """An ODEBench system's two orbits, and its true field at points in the box around them."""
+
+    name: str
+    variables: list[str]
+    terms: list[str]
+    t: np.ndarray  # (times,)
+    orbits: list[np.ndarray]  # (times, states), with noise
+    points: np.ndarray  # (points, states), less the 5% where the field is largest
+    field: np.ndarray  # (points, states)
+
+    def error(self, field: np.ndarray) -> float:
+        return np.linalg.norm(field - self.field) / np.linalg.norm(self.field)
+
+
+def systems(noise: float, seed: int) -> Iterator[System]:
     orbits = np.load(DATA / "odebench" / "trajectories.npz")
     for system in json.loads((DATA / "odebench" / "systems.json").read_text()):
-        if only and system["id"] not in only:
-            continue
         rng, names = np.random.default_rng([seed, system["id"]]), system["variables"]
         clean = orbits[f"system_{system['id']}"]
-        noisy = clean * (1 + noise * rng.normal(size=clean.shape))
-        started = time.process_time()
-        model = SINDy(Terms(system["terms"]) if listed else None, names).fit(
-            list(noisy), t=orbits["t"]
-        )
-        seconds = time.process_time() - started
+        noisy = list(clean * (1 + noise * rng.normal(size=clean.shape)))
         points = rng.uniform(clean.min((0, 1)), clean.max((0, 1)), (400, len(names)))
         formulas = (parse(text.replace("cot(", "1/tan(")) for text in system["truth"])
         true = np.column_stack([f.evaluate(dict(zip(names, points.T)), NUMPY) for f in formulas])
         kept = np.argsort(np.linalg.norm(true, axis=1))[:380]
-        error = np.linalg.norm(
-            (model.predict(points, t=orbits["t"][:400]) - true)[kept]
-        ) / np.linalg.norm(true[kept])
-        yield Trial(str(system["id"]), error, model.summary(), seconds)
+        name, terms = str(system["id"]), system["terms"]
+        yield System(name, names, terms, orbits["t"], noisy, points[kept], true[kept])
+
+
+def attempt(system: System, listed: bool = True) -> Trial:
+    """Fit both orbits, with the system's listed terms or with none."""
+    model = SINDy(Terms(system.terms) if listed else None, system.variables)
+    started = time.process_time()
+    model.fit(system.orbits, t=system.t)
+    seconds = time.process_time() - started
+    field = model.predict(system.points, t=system.t[: len(system.points)])
+    return Trial(system.name, system.error(field), model.summary(), seconds)
 
 
 def on_odebench() -> Iterator[Row]:
     for noise, target in {0.01: 31, 0.05: 27}.items():
-        trials = [list(odebench(noise, seed)) for seed in SEEDS]
+        trials = [list(map(attempt, systems(noise, seed))) for seed in SEEDS]
         close = [sum(each.error < 0.05 for each in own) for own in trials]
         silent = [sum(not (each.error < 0.2 or each.warned) for each in own) for own in trials]
         right = [each for own in trials for each in own if each.error < 0.05]
@@ -97,10 +113,8 @@ def listed(counts: list[int]) -> str:
     return ", ".join(map(str, counts))
 
 
-def chaos(seed: int, only=None) -> Iterator[Trial]:
+def chaos(seed: int) -> Iterator[Trial]:
     for name, (span, *equations) in CHAOTIC.items():
-        if only and name not in only:
-            continue
         trees = [parse("+".join(f"({c})*{term}" for term, c in own.items())) for own in equations]
 
         def rates(state: np.ndarray, _: float, trees=trees) -> list[float]:

@@ -1,10 +1,12 @@
-"""The same work done by JAX, plain PyTorch, deeptime and PySINDy, in float64."""
+"""The same work done by JAX, plain PyTorch, deeptime, PySINDy and Operon."""
 
+import math
 import time
 from collections.abc import Callable
 
 import numpy as np
 import torch
+from scipy.interpolate import make_smoothing_spline
 
 
 def _vamp2(xp, centres, log_widths, x, y):
@@ -120,3 +122,37 @@ def dmd(snapshots: np.ndarray, rank: int) -> Callable[[np.ndarray, int], np.ndar
     rank = min(rank, (sizes > 1e-10 * sizes[0]).sum())
     right, ahead = right[:rank].T, (left[:, :rank] / sizes[:rank]).T @ snapshots[1:]
     return lambda x, steps: x @ right @ np.linalg.matrix_power(ahead @ right, steps - 1) @ ahead
+
+
+def operon_fronts(
+    t: np.ndarray, orbits: list[np.ndarray], points: np.ndarray, seconds: float
+) -> list[np.ndarray]:
+    """Regress each rate of cross-validated splines, with a share of the time in whole seconds.
+
+    Gives for each state the (formulas, points) values of the Pareto front, Operon's choice first.
+    """
+    from pyoperon.sklearn import SymbolicRegressor
+
+    splines = [[make_smoothing_spline(t, column) for column in orbit.T] for orbit in orbits]
+    inner = t[5:-5]  # a spline's slope is poor at its ends
+    states, rates = (
+        np.vstack([np.column_stack([spline(inner, order) for spline in own]) for own in splines])
+        for order in (0, 1)
+    )
+    fronts = []
+    for rate in rates.T:
+        search = SymbolicRegressor(
+            "add,sub,mul,div,constant,variable,sin,cos,exp,log,square",
+            objectives=["r2", "length"],
+            optimizer_iterations=10,
+            population_size=300,
+            max_length=25,
+            max_evaluations=10**9,
+            generations=10**6,
+            max_time=math.ceil(seconds / rates.shape[1]),
+            uncertainty=[0.01 * rate.std()],
+            random_state=0,
+        ).fit(states, rate)
+        trees = [search.model_, *(each["tree"] for each in search.pareto_front_)]
+        fronts.append(np.array([search.evaluate_model(tree, points) for tree in trees], float))
+    return fronts

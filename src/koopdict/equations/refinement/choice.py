@@ -27,7 +27,7 @@ _TRIFLE, _OTHER_LAW = 0.02, 0.2  # relative differences of right-hand sides, in 
 _REWRITTEN, _BEYOND = 1e-3, 1.0  # terms are one law if they agree so well, so many boxes away
 _FAINT = 1e-30
 _MOST_FITS, _MOST_GROWING = 200, 60  # counts, not times, so that results repeat
-_MOST_LOST = 20  # strays are the dearest fits: after so many in vain, none is pulled back
+_LOST = 0.125  # of those, the share that may go in vain on solutions that stray: the dearest
 _MISSES = 6  # promising supports in a row that turn out no better
 _ROUNDS = 25
 _LONGEST = 7  # terms in an equation that grows: with more, they form a series for any misfit
@@ -131,7 +131,7 @@ class Choice:
         likelihood, fit, best = self.likelihood, self.likelihood.evaluate(estimate), self.best
         key = estimate.coefficients.tobytes()
         if strays(fit, best):
-            if key in self.lost or len(self.lost) >= _MOST_LOST:
+            if key in self.lost or len(self.lost) >= _LOST * self.most_work:
                 return fit
             self.lost.add(key)
             if not (

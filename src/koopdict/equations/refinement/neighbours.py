@@ -13,6 +13,7 @@ from koopdict.equations.subsets import best_subset
 from koopdict.numerics.least_squares import span
 
 _JOINT = 100  # terms, up to which all equations are also chosen at once
+_WEAKEST = 16  # terms, for each of which a step looks for a way to do without it
 
 
 class Neighbours:
@@ -121,18 +122,14 @@ class Neighbours:
         """Give the best additions, and for each term the best ways to do without it."""
         support = self.estimate.support
         found, own = self._additions(support, support, prices, 3), self._solve(support)[0]
-        for place in np.argwhere(support):
-            banned = np.zeros_like(support)
-            banned[*place] = True
-            if (
-                self._solve(self.pool & ~banned)[0]
-                < own + 2 * prices.max() + prices[support].sum() / 2
-            ):  # else it is needed
-                found += [
-                    support & ~banned,
-                    *self._additions(support & ~banned, support, prices, 2),
-                ]
-                found.append(self._anew(support, place[1], prices, banned))
+        places = np.arange(support.size).reshape(support.shape)
+        bans = [places == place for place in places[support]]
+        losses = np.array([self._solve(self.pool & ~banned)[0] - own for banned in bans])
+        needed = 2 * prices.max() + prices[support].sum() / 2  # a term that is worth more stays
+        weakest = np.sort(np.argsort(losses)[:_WEAKEST])
+        for banned in (bans[k] for k in weakest if losses[k] < needed):
+            found += [support & ~banned, *self._additions(support & ~banned, support, prices, 2)]
+            found.append(self._anew(support, int(banned.any(0).argmax()), prices, banned))
         return found
 
     def _additions(
