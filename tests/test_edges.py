@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from koopdict import EDMD, Gaussians, InputError, KoopdictWarning, Monomials, SINDy, Terms
-from koopdict.report import terminal
+from koopdict.report import board, terminal
 from koopdict.report.figures import remove_figures, save_figures
 
 X = np.random.default_rng(0).normal(size=(500, 1))
@@ -91,3 +92,18 @@ def test_a_mistake_is_reported_without_torch(tmp_path, mistake, cause):
 def test_a_factor_of_one_is_not_printed():
     model = SINDy(Terms(["sin(w*x1)"])).fit(X, 2 * np.sin(X))
     assert model.equations() == ["x1' = 2 sin(x1)"]
+
+
+def test_flat_curves_are_not_drawn_and_pictures_follow_the_answer(command, monkeypatch):
+    np.savetxt("a.csv", np.c_[X, np.sin(2 * X)], delimiter=",", header="x,r", comments="")
+    settings = "experiment=sindy", "data.path=a.csv", "data.targets=[r]"
+    settings += ("dictionary.terms=['sin(w*x)']",)
+    events = []
+    monkeypatch.setattr(board, "_PATIENCE", np.inf)
+    monkeypatch.setattr(board, "_add_picture", lambda *_: events.append("picture"))
+    monkeypatch.setattr(terminal, "print_summary", lambda _: events.append("answer"))
+    command(*settings)  # the search leaves training nothing to do
+    assert events[:2] == ["answer", "picture"]
+    assert not Path("run/figures/convergence.png").exists()
+    command(*settings, "estimator.search=false", "dictionary.init={w:1.7}")
+    assert Path("run/figures/convergence.png").exists()

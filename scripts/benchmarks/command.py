@@ -17,7 +17,7 @@ from benchmarks.measure import ROOT, Row, in_turn, timed
 from koopdict import SINDy, Terms
 
 TERMS = ["1", "theta", "omega", "omega^2", "sin(w*theta)"]
-MISTAKES = "data.path=swign.csv", "data.time=clock", "estimator.order=3", "dictionary.terms=[x^]"
+MISTAKES = "data.path=swign.csv", "data.time=clock", "estimator.order=3", "dictionary.terms=['x^']"
 _CAP = "import resource; resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)\n"
 _COMMAND = _CAP + "from koopdict.cli import main; main()"
 

@@ -1,5 +1,6 @@
 """The Hydra application: from a composed config to a run. Heavy imports wait until one starts."""
 
+import gc
 import io
 import math
 import operator
@@ -8,6 +9,8 @@ import shlex
 import sys
 import time
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -90,6 +93,20 @@ def _first_lines(error: Exception) -> str:
     return " ".join(line.strip() for line in str(error).splitlines()[:2])
 
 
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Spare the heavy imports' million objects from garbage collection, which takes seconds."""
+    is_first = gc.isenabled() and "torch" not in sys.modules
+    if is_first:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if is_first:
+            gc.freeze()
+            gc.enable()
+
+
 def _run(config: DictConfig, folder: Path, experiment: str | None, command: str) -> float:
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     if not (experiment or settings["apply"]):
@@ -99,11 +116,12 @@ def _run(config: DictConfig, folder: Path, experiment: str | None, command: str)
     is_file = settings["data"].get("_target_", "").startswith("koopdict.data.")
     if record := _build("data", settings["data"]) if is_file else None:
         check_names(settings, record)
-    import torch
+    with _uncollected():
+        import torch
 
-    from koopdict import EDMD, load, runs
-    from koopdict.report.run import Run
-    from koopdict.training.runtime import Runtime
+        from koopdict import EDMD, load, runs
+        from koopdict.report.run import Run
+        from koopdict.training.runtime import Runtime
 
     torch.manual_seed(settings["seed"])  # for the starting weights of a user's own module
     listed = settings["dictionary"].get("terms", ...) is not None

@@ -42,6 +42,7 @@ def train(run: Run, runtime: Runtime, more_figures: Callable[[Run], Figures] | N
             pictures = _draw(run, [*artists, training_figures])
             _store(run)
             page.write_report(run, pictures)
+            board.draw_waiting(runtime.trainer.get("callbacks") or [])
             board.log_settings(run, loggers, finished=True)
             terminal.print_remarks([], run.summary["warnings"][printed:])
             print(f"Report: {terminal.shown(run.folder / 'report.html')}")

@@ -15,8 +15,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from koopdict.dictionaries import Dictionary, Terms
 from koopdict.equations.candidate import Candidate
+from koopdict.equations.growth import rules
 from koopdict.equations.growth.offer import Growth
-from koopdict.equations.growth.rules import is_better, is_crowded, kept_terms, series_warnings
 from koopdict.equations.inference import infer
 from koopdict.equations.model import Equations
 from koopdict.equations.objective import Residual
@@ -152,7 +152,7 @@ class Discovery(Estimator):
             assert best.verdict is not None
             is_poor, is_doubtful = (
                 best.verdict.is_improvable,
-                is_crowded(best.model) | bool(best.verdict.rivals),
+                rules.is_crowded(best.model) | bool(best.verdict.rivals),
             )
             is_late = best.cause and best.model.inputs  # no term makes up for a delay
             if is_late or progress.status == "interrupted" or not (is_poor or is_doubtful.any()):
@@ -186,10 +186,10 @@ class Discovery(Estimator):
             else:
                 grown = self._select(grown, steps, progress)
             grown = self._judge(self._regress(grown), True, progress)
-            is_new = bool(set(kept_terms(grown)) - set(best.model.dictionary.names()))
-            if progress.status != "interrupted" and is_better(grown, best, is_new):
+            is_new = bool(set(rules.kept_terms(grown)) - set(best.model.dictionary.names()))
+            if progress.status != "interrupted" and rules.is_better(grown, best, is_new):
                 best = grown
-            if best is not grown or not is_new:
+            if best is not grown or not is_new or rules.is_enough(best):
                 break
         return best
 
@@ -261,7 +261,7 @@ def _describe(candidate: Candidate) -> dict[str, Any]:
     if not candidate.screened:
         return summary | candidate.noting(*parameter_notes(model.dictionary)).remarks
     summary["unused_parameters"] = []  # of terms that were only offered
-    summary["warnings"] += series_warnings(candidate)
+    summary["warnings"] += rules.series_warnings(candidate)
     if model.uses(model.time_name) and len(model.states) == 1 and not (model.inputs or model.space):
         summary["warnings"].append(
             "The forcing in time may stand for a state that was not measured. "

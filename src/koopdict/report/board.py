@@ -1,6 +1,9 @@
 """What loggers get beside the curves: pictures of the dictionary, and the settings."""
 
-from collections.abc import Iterator
+import copy
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,15 +11,26 @@ from lightning import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
+from koopdict.dictionaries import Dictionary
 from koopdict.report.dictionary import draw_dictionary
 from koopdict.report.figures import panels, stamp, style
 from koopdict.report.run import Run
+from koopdict.training.objective import Problem
+
+_PATIENCE = 2.0  # seconds of training, after which someone may be watching TensorBoard
 
 
 class DictionaryPictures(Callback):
-    """Shows in TensorBoard how the dictionary moves, and the data's caveat if they have one."""
+    """Shows in TensorBoard how the dictionary moves, and the data's caveat if they have one.
+
+    A short training leaves its pictures to `draw_waiting`, so that they do not delay the answer.
+    """
+
+    def __init__(self) -> None:
+        self.waiting: list[Callable[[], None]] = []
 
     def on_train_start(self, trainer: Trainer, learner: Any) -> None:
+        self.started = time.monotonic()
         for writer in _writers(trainer) if learner.problem.record.label else []:
             writer.add_text("caveat", learner.problem.record.label)
 
@@ -26,16 +40,31 @@ class DictionaryPictures(Callback):
 
     def on_train_end(self, trainer: Trainer, learner: Any) -> None:
         dictionary, step = learner.objective.dictionary, learner.progress.steps
-        for writer in _writers(trainer) if dictionary.learned() else []:
-            with style():
-                figure, (axis,) = panels(title=f"The dictionary at step {step}")
-                draw_dictionary(axis, dictionary, learner.problem.rows.sample(2000))
-                stamp(figure, learner.problem.record.label)
-                canvas = FigureCanvasAgg(figure)
-                canvas.draw()
-            writer.add_image(
-                "dictionary", np.asarray(canvas.buffer_rgba()), step, dataformats="HWC"
+        if dictionary.learned() and _writers(trainer):
+            self.waiting.append(
+                partial(_add_picture, trainer, copy.deepcopy(dictionary), learner.problem, step)
             )
+        # What a spawned process leaves undone is lost.
+        if trainer.world_size > 1 or time.monotonic() - self.started > _PATIENCE:
+            draw_waiting([self])
+
+
+def draw_waiting(callbacks: list[Callback]) -> None:
+    """Give TensorBoard the pictures that were put off."""
+    for callback in callbacks:
+        while isinstance(callback, DictionaryPictures) and callback.waiting:
+            callback.waiting.pop(0)()
+
+
+def _add_picture(trainer: Trainer, dictionary: Dictionary, problem: Problem, step: int) -> None:
+    with style():
+        figure, (axis,) = panels(title=f"The dictionary at step {step}")
+        draw_dictionary(axis, dictionary, problem.rows.sample(2000))
+        stamp(figure, problem.record.label)
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+    for writer in _writers(trainer):
+        writer.add_image("dictionary", np.asarray(canvas.buffer_rgba()), step, dataformats="HWC")
 
 
 def _writers(trainer: Trainer) -> list[Any]:

@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 from koopdict.report.run import Run
 
 Figures = dict[str, Figure]  # by file stem, in the order of the report
+_DRAWN = "loss/", "score/", "parameters/"
+_VISIBLE = 1e-3  # of a curve's size
 
 
 def style() -> AbstractContextManager[None]:
@@ -47,9 +49,10 @@ def panels(count: int = 1, title: str = "", across: int = 3, **options: Any) -> 
 
 
 def training_figures(run: Run) -> Figures:
-    """Draw both losses, and the named parameters, over the steps."""
+    """Draw both losses, and the named parameters, over the steps; unless all of them are flat."""
     history = run.estimator.history_
-    if len(history.get("loss/dictionary", [])) < 2:
+    curves = (curve[:, 1] for name, curve in history.items() if name.startswith(_DRAWN))
+    if "loss/dictionary" not in history or not any(map(_moves, curves)):
         return {}
     named = {k.split("/")[1]: v for k, v in history.items() if k.startswith("parameters/")}
     figure, axes = panels(3 if named else 2, "Convergence")
@@ -84,6 +87,11 @@ def training_figures(run: Run) -> Figures:
         axis.set(xlabel="step")
         axis.xaxis.get_major_locator().set_params(integer=True)
     return {"convergence": figure}
+
+
+def _moves(values: np.ndarray) -> bool:
+    """Tell whether a curve changes visibly, and by more than rounding."""
+    return bool(np.ptp(values) > max(_VISIBLE * np.abs(values).max(), 1e-12))
 
 
 def stamp(figure: Figure, label: str | None) -> None:

@@ -47,7 +47,18 @@ def is_better(grown: Candidate, other: Candidate, is_new: bool) -> bool:
     if grown.earlier and other.earlier and not grown.verdict.is_improvable:
         return True  # the likelihood has compared them
     own, theirs = (np.maximum(each.misfit, each.exact) for each in (grown.verdict, other.verdict))
-    tolerated = grown.earlier.likelihood.tolerated if grown.earlier else 0
-    as_well = np.all(own < np.maximum(_ALIKE * theirs, tolerated))
+    as_well = np.all(own < np.maximum(_ALIKE * theirs, _tolerated(grown)))
     fewer = np.count_nonzero(grown.model.coefficients) < np.count_nonzero(other.model.coefficients)
     return bool(is_new and as_well and (fewer or np.any(ABOVE_THE_NOISE * own < theirs)))
+
+
+def is_enough(grown: Candidate) -> bool:
+    """Tell whether short equations miss no more than any law does of a real rig."""
+    assert grown.verdict is not None
+    is_close = np.all(grown.verdict.misfit < _tolerated(grown))
+    return bool(is_close and not is_crowded(grown.model).any())
+
+
+def _tolerated(candidate: Candidate) -> np.ndarray | float:
+    """Give the misfit that the likelihood accepted, since no terms reached the noise; or 0."""
+    return candidate.earlier.likelihood.tolerated if candidate.earlier else 0.0
