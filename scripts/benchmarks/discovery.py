@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 from omegaconf import OmegaConf
 
 from benchmarks import peers
-from benchmarks.measure import DATA, NO_DATA, Row
+from benchmarks.measure import DATA, NO_DATA, Part, Row, merged
 from koopdict import Monomials, PDEFind, SINDy, Terms
 from koopdict.cli import CONFIGS
 from koopdict.data.fields import read_fields
@@ -27,18 +26,16 @@ def rows() -> Iterator[Row]:
     )
     found = PDEFind(Terms(terms)).fit_record(heat.heat()).summary()
     yield row("heat", [compare(found, heat.COEFFICIENTS, heat.PARAMETERS)], 1e-3, 1e-3)
-    for name, system in PARAMETRIC.items():
-        exact = system.simulate(1000, exact_derivatives=True)
-        fits = [discover(system, exact, seed) for seed in range(3)]
-        yield row(f"{name}, exact derivatives", fits, parameters=1e-4)
-        yield (
-            "the same from states alone",
-            "",
-            describe([discover(system, system.simulate(2000))]),
-            None,
-        )
+    systems = PARAMETRIC.values()
+    exact = [(each, each.simulate(1000, exact_derivatives=True)) for each in systems]
+    fits = [discover(*each, seed) for each in exact for seed in range(3)]
+    yield row(
+        f"{len(systems)} ODEs with parameters, exact derivatives, 3 seeds", fits, np.inf, 1e-4
+    )
+    fits = [discover(each, each.simulate(2000)) for each in systems]
+    yield "the same from states alone", "", describe(fits), None
     yield from on_lorenz()
-    yield from in_other_units()
+    yield in_other_units()
     yield on_pure_noise()
     yield from on_public_data() if DATA.is_dir() else [NO_DATA]
 
@@ -96,7 +93,7 @@ def on_lorenz() -> Iterator[Row]:
     def as_matrix(coefficients: dict) -> np.ndarray:
         return np.array([[own.get(name, 0) for name in names] for own in coefficients.values()])
 
-    for samples, noise in product((1000, 5000), (0, 0.01, 0.05)):
+    def race(samples: int, noise: float) -> Part:
         ours, theirs, found = [], [], 0
         for seed in SEEDS:
             record = LORENZ.simulate(samples, noise, seed=seed)
@@ -108,32 +105,28 @@ def on_lorenz() -> Iterator[Row]:
                 peers.pysindy_weak(t, seed), states, t, np.geomspace(0.01, 2, 10)
             )
             theirs.append(min(map(error, sweep)))
-        measured = (
-            f"found in {found} of 10; mean error {np.mean(ours):.1e} against {np.mean(theirs):.1e}"
-        )
-        target = "found; error no higher than weak PySINDy's best"
-        yield (
-            f"Lorenz, {samples} samples at {noise:.0%} noise",
-            target,
-            measured,
-            found == 10 and sum(ours) <= sum(theirs),
-        )
+        measured = f"found in {found} of 10, {np.mean(ours):.1e} against {np.mean(theirs):.1e}"
+        return measured, found == 10 and sum(ours) <= sum(theirs)
+
+    target = "found; mean error no higher than weak PySINDy's best"
+    for noise in (0, 0.01, 0.05):
+        case = f"Lorenz at {noise:.0%} noise, 1,000 and 5,000 samples"
+        yield merged(case, target, [race(samples, noise) for samples in (1000, 5000)])
 
 
-def in_other_units() -> Iterator[Row]:
+def in_other_units() -> Row:
     record = CHUA.simulate(10_000, 0.01)
     slow = {k: {t: c / 1000 for t, c in own.items()} for k, own in CHUA.coefficients.items()}
-    fit = discover(
+    slower = discover(
         replace(CHUA, coefficients=slow), replace(record, times=[1000 * record.times[0]])
     )
-    yield row("Chua at 1% noise, with time × 1000", [fit], 0.01, 0.005)
     small = CHUA.coefficients | {
         "x1": {term: 1e-4 * value for term, value in CHUA.coefficients["x1"].items()},
         "x2": CHUA.coefficients["x2"] | {"x1": 1e4},
     }
     system = replace(CHUA, coefficients=small, parameters={"w1": 1e4 * CHUA.parameters["w1"]})
     fit = discover(system, replace(record, trajectories=[record.trajectories[0] * [1e-4, 1, 1]]))
-    yield row("the same, with x1 × 1e-4", [fit], 0.01, 0.005)
+    return row("Chua at 1% noise, with time × 1000 or x1 × 1e-4", [slower, fit], 0.01, 0.005)
 
 
 def on_pure_noise() -> Row:
@@ -162,10 +155,14 @@ def on_public_data() -> Iterator[Row]:
     truths = {"Burgers": {"u*u_x": -1, "u_xx": 0.1}, "KdV": {"u*u_x": -6, "u_xxx": -1}}
     for name, truth in truths.items():
         clean = read_fields(DATA / "pde" / f"{name.lower()}.mat")
+        parts = []
         for noise, limit in {0: 0.005, 0.01: 0.02, 0.1: 0.1}.items():
             fits = []
             for rng in map(np.random.default_rng, SEEDS if noise else [0]):
                 noisy = [u + noise * u.std() * rng.normal(size=u.shape) for u in clean.runs]
                 summary = PDEFind().fit_record(replace(clean, runs=noisy)).summary()
                 fits.append(compare(summary, {"u": truth}, {}))
-            yield row(f"{name} at {noise:.0%} noise, the 13 default terms", fits, limit)
+            worst, found = max(fit.coefficient_error for fit in fits), sum(f.found for f in fits)
+            parts.append((f"{found} of {len(fits)}, to {worst:.1e}", row("", fits, limit)[3]))
+        case = f"{name} at 0%, 1% and 10% noise, no terms given"
+        yield merged(case, "found; coefficients to 0.005, 0.02 and 0.1", parts)

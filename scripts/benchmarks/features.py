@@ -7,7 +7,7 @@ import numpy as np
 from deeptime.decomposition import VAMP
 
 from benchmarks import peers
-from benchmarks.measure import DATA, NO_DATA, Row, race, ratio_row
+from benchmarks.measure import DATA, NO_DATA, Row, merged, race
 from koopdict import EDMD
 from koopdict.data.molecules import read_molecule
 from koopdict.data.records import Series
@@ -20,24 +20,24 @@ def rows() -> Iterator[Row]:
     for extra in 10, 50, 200:
         runs, names = mixtures.rotated(clean, extra), [f"x{i}" for i in range(extra + 2)]
         series = Series(trajectories=runs, names=names)
-        yield from compare(f"triple well in {extra} fast inputs", series, 20, 5, 0.05)
+        yield compare(f"triple well in {extra} fast inputs", series, 20, 5, 0.05)
     # A run of its own would hold all of a rare state or none, so every fifth stretch is held out.
     series = mixtures.peptide(runs=30)[0]
     pieces = [piece for run in series.trajectories for piece in np.split(run, 10)]
     series.trajectories = [pieces[i] for i in np.argsort(np.arange(300) % 5 == 2, kind="stable")]
-    yield from compare("rare events in 8 angles", series, 240, 25, 0.15)
+    yield compare("rare events in 8 angles", series, 240, 25, 0.15)
     if not DATA.is_dir():
         yield NO_DATA
         return
     folder = DATA / "alanine_dipeptide"
     series = read_molecule(folder / "*.dcd", folder / "ala2.pdb", "distances", selection="mass > 2")
     series.trajectories = [np.array(each, dtype=float) for each in series.trajectories]
-    yield from compare(f"alanine's {len(series.names)} distances", series, 2, 10, 0.05)
+    yield compare(f"alanine's {len(series.names)} distances", series, 2, 10, 0.05)
     yield passage_times(series, 10)
     yield biased_run()
 
 
-def compare(case: str, series: Series, count: int, lag: int, tolerance: float) -> Iterator[Row]:
+def compare(case: str, series: Series, count: int, lag: int, tolerance: float) -> Row:
     """Fit to the first `count` trajectories, and score on the rest."""
     training, model = replace(series, trajectories=series.trajectories[:count]), EDMD(lag=lag)
     plain = [np.c_[np.cos(x), np.sin(x)] if series.periodic else x for x in series.trajectories]
@@ -46,8 +46,9 @@ def compare(case: str, series: Series, count: int, lag: int, tolerance: float) -
     )
     chain, microstates = peers.recipe(plain[:count], lag)
     found, expected = model.timescales_[0], chain.timescales(1)[0]
-    measured, close = f"{found:.1f} against {expected:.1f}", abs(found / expected - 1) < tolerance
-    yield f"{case}: the slowest timescale", f"within {tolerance:.0%}", measured, close
+    parts = [
+        (f"timescale {found:.1f} against {expected:.1f}", abs(found / expected - 1) < tolerance)
+    ]
 
     # Both are cut to the processes that outlast the lag. With its noise, a large model would lose.
     rank = max(1, int((model.timescales_ > lag).sum()))
@@ -55,14 +56,8 @@ def compare(case: str, series: Series, count: int, lag: int, tolerance: float) -
     values = [np.where(model.eigenvalues_[1 : rank + 1].imag < 0, f.imag, f.real) for f in slow]
     score = held_out_score(values, count, lag, rank)
     rival = held_out_score([np.eye(100)[microstates(x)] for x in plain], count, lag, rank)
-    yield (
-        f"its held-out VAMP-E at rank {rank}",
-        "no lower",
-        f"{score:.4f} against {rival:.4f}",
-        score >= rival,
-    )
-    measured = f"{ours / theirs:.1f}× ({ours:.2f} s against {theirs:.2f} s)"
-    yield "its time", "at most 4×", measured, ours <= 4 * theirs
+    parts.append((f"VAMP-E {score:.4f} against {rival:.4f}", score >= rival))
+    parts.append((f"{ours:.2f} s, {ours / theirs:.1f}× the time", ours <= 4 * theirs))
 
     sides = (
         tuple(np.vstack([x[cut] for x in part]) for cut in (slice(-lag), slice(lag, None)))
@@ -70,11 +65,11 @@ def compare(case: str, series: Series, count: int, lag: int, tolerance: float) -
     )
     curve = peers.vampnet_curve(*sides, 6 * ours, rank=rank)
     reached = curve[curve[:, 1] >= score, 0]
-    case = "its time, beside a VAMPNet's to that score"
     if len(reached):
-        yield ratio_row(case, 5, ours, reached[0])
+        parts.append((f"a VAMPNet takes {reached[0] / ours:.1f}× as long", reached[0] >= 5 * ours))
     else:
-        yield case, "5× as fast", f"over 6×: it reached {curve[:, 1].max():.4f}", True
+        parts.append((f"a VAMPNet reaches {curve[:, 1].max():.4f}", True))
+    return merged(case, f"timescale within {tolerance:.0%}, and the three above", parts)
 
 
 def held_out_score(values: list[np.ndarray], count: int, lag: int, rank: int) -> float:

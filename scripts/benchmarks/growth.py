@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import odeint
 
-from benchmarks.measure import DATA, NO_DATA, Row, timed
+from benchmarks.measure import DATA, NO_DATA, Row, merged, timed
 from benchmarks.measured import System, attempt, systems
 from benchmarks.peers import operon_fronts
 from koopdict import Monomials, PDEFind, SINDy
@@ -32,7 +32,7 @@ def without_terms() -> Iterator[Row]:
         measured = f"{chosen} of 32; {best} with the best of each Pareto front"
         yield "the same for Operon, given at least that time", "", measured, None
     silent = [each.name for each in trials if not (each.error < 0.2 or each.warned)]
-    yield "both: over 20% with no warning", "none", ", ".join(silent) or "none", not silent
+    yield "both: silent errors", "none", ", ".join(silent) or "none", not silent
     middle, longest = np.quantile([each.seconds for each in trials], [0.5, 1])
     measured = f"median {middle:.1f} s, longest {longest:.0f} s"
     yield "their time", "median under 5 s, none over 120 s", measured, middle < 5 and longest < 120
@@ -82,18 +82,14 @@ def many_states() -> Iterator[Row]:
         x, t, terms = lorenz_96(count)
         peer = pysindy.SINDy(feature_library=pysindy.PolynomialLibrary(2))
         theirs = timed(lambda peer=peer, x=x, t=t: peer.fit(x, t))
+        parts = []
         for refine, limit in (False, 2 * theirs), (None, 120):
             started, model = time.perf_counter(), SINDy(Monomials(2), refine=refine).fit(x, t=t)
             seconds = time.perf_counter() - started
             exact = sum(set(own) == true for own, true in zip(model.coefficients_.values(), terms))
-            case = f"Lorenz-96, {count} states at 1% noise, `refine={refine}`"
-            target = "exact; " + (f"2× PySINDy's {theirs:.1f} s" if refine is False else "120 s")
-            yield (
-                case,
-                target,
-                f"{exact} of {count} exact, {seconds:.1f} s",
-                exact == count and seconds < limit,
-            )
+            parts.append((f"{exact} exact in {seconds:.1f} s", exact == count and seconds < limit))
+        case = f"Lorenz-96, {count} states at 1% noise: `refine=False`, and the default"
+        yield merged(case, f"exact; within 2× PySINDy's {theirs:.1f} s, and 120 s", parts)
 
 
 def on_fields() -> Iterator[Row]:

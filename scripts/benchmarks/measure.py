@@ -5,7 +5,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -13,6 +13,7 @@ DATA = Path(os.environ.get("KOOPDICT_DATA", ROOT.parent / "shared" / "data"))
 MEMORY_LIMIT = 1.5e9
 
 Row = tuple[str, str, str, bool | None]
+Part = tuple[str, bool]  # a figure, and whether it meets its target
 NO_DATA: Row = ("cases on public data", "", "skipped: see data/README.md", None)
 
 # A process's peak starts from its parent's size, so a small process launches the measured one.
@@ -57,6 +58,12 @@ def peak_memory(*arguments: str) -> int:
     command = [sys.executable, "-c", _PRINT_PEAK, sys.executable, *arguments]
     peak = int(subprocess.check_output(command, cwd=ROOT))
     return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def merged(case: str, target: str, parts: Iterable[Part]) -> Row:
+    """One row for several figures, in which those that miss their target are bold."""
+    texts, met = zip(*parts)
+    return case, target, "; ".join(t if ok else f"**{t}**" for t, ok in zip(texts, met)), all(met)
 
 
 def memory_row(case: str, peak: int, limit: float = MEMORY_LIMIT) -> Row:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import odeint
 
-from benchmarks.measure import DATA, NO_DATA, Row, peak_memory, race, ratio_row
+from benchmarks.measure import DATA, NO_DATA, Row, merged, peak_memory, race, ratio_row
 from koopdict import Monomials, SINDy, Terms
 from koopdict.formulas.syntax import NUMPY, parse
 from koopdict.systems.odes import LORENZ
@@ -100,13 +100,18 @@ def on_odebench() -> Iterator[Row]:
         close = [sum(each.error < 0.05 for each in own) for own in trials]
         silent = [sum(not (each.error < 0.2 or each.warned) for each in own) for own in trials]
         right = [each for own in trials for each in own if each.error < 0.05]
-        measured = (
-            f"{listed(close)} of 32; {np.mean([each.warned for each in right]):.0%} of those "
-            f"with a warning; median {np.median([each.seconds for each in right]):.1f} s"
-        )
-        case = f"ODEBench with its listed terms at {noise:.0%} noise, 3 seeds: field error under 5%"
-        yield case, str(target), measured, np.mean(close) >= target
-        yield "the same: over 20% with no warning", "0", listed(silent), not any(silent)
+        seconds = np.median([each.seconds for each in right])
+        parts = [
+            (f"{listed(close)} of 32", np.mean(close) >= target),
+            (f"{sum(silent)} silent", not any(silent)),
+            (
+                f"a warning on {np.mean([each.warned for each in right]):.0%} of the right ones",
+                True,
+            ),
+            (f"median {seconds:.1f} s", True),
+        ]
+        case = f"ODEBench with its listed terms at {noise:.0%} noise, 3 seeds"
+        yield merged(case, f"{target} within 5%; none silent", parts)
 
 
 def listed(counts: list[int]) -> str:

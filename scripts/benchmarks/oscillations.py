@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.integrate import solve_ivp
 
 from benchmarks import peers
-from benchmarks.measure import DATA, NO_DATA, Row
+from benchmarks.measure import DATA, NO_DATA, Row, merged
 from koopdict import EDMD
 
 WAKE_FREQUENCY, VAN_DER_POL_PERIOD = 1.125, 6.6632869
@@ -20,16 +20,16 @@ def rows() -> Iterator[Row]:
     orbit = solve_ivp(van_der_pol, (0, t[-1]), [2, 0], "DOP853", t, rtol=1e-9, atol=1e-9).y[:1].T
     noisy = orbit + 0.05 * orbit.std() * rng.normal(size=orbit.shape)
     model, frequency = EDMD(dt=0.1, delays="auto"), 2 * np.pi / VAN_DER_POL_PERIOD
-    yield from compare("one channel of van der Pol, 5% noise", model, noisy, orbit, 3000, frequency)
+    yield compare("one channel of van der Pol, 5% noise", model, noisy, orbit, 3000, frequency)
     if not DATA.is_dir():
         yield NO_DATA
         return
     wake = np.loadtxt(DATA / "cylinder_wake" / "vonKarman_a.dat")[1800:, 1:]
-    yield from compare("the cylinder wake's cycle", EDMD(dt=0.1), wake, wake, 900, WAKE_FREQUENCY)
+    yield compare("the cylinder wake's cycle", EDMD(dt=0.1), wake, wake, 900, WAKE_FREQUENCY)
     lifted = wake[:600:2] @ rng.normal(size=(9, 5000))
     noisy = lifted + 0.05 * lifted.std() * rng.normal(size=lifted.shape)
     for name, x in {"the same lifted to 151 × 5,000": lifted, "that with 5% noise": noisy}.items():
-        yield from compare(name, EDMD(dt=0.2), x, lifted, 151, WAKE_FREQUENCY)
+        yield compare(name, EDMD(dt=0.2), x, lifted, 151, WAKE_FREQUENCY)
 
 
 def van_der_pol(_: float, u: np.ndarray) -> list[float]:
@@ -38,10 +38,9 @@ def van_der_pol(_: float, u: np.ndarray) -> list[float]:
 
 def compare(
     case: str, model: EDMD, x: np.ndarray, clean: np.ndarray, split: int, frequency: float
-) -> Iterator[Row]:
+) -> Row:
     """Fit to the rows before `split`, and forecast the clean ones after it."""
     error = abs(model.fit(x[:split]).frequencies_[1] / frequency - 1)
-    yield f"{case}: frequency", "to 0.1%", f"{error:.4%}", error < 1e-3
     delays, skipped = (HANKEL_DELAYS, HISTORY) if model.delays else (0, 0)
     windows = sliding_window_view(x, delays + 1, axis=0).reshape(len(x) - delays, -1)
     rivals = [peers.dmd(windows[: split - delays], rank) for rank in RANKS]
@@ -53,5 +52,5 @@ def compare(
         return np.linalg.norm(ours - truth) / min(np.linalg.norm(each - truth) for each in theirs)
 
     ratios = [ratio(steps) for steps in STEPS]
-    case = f"its forecast errors at 1, 10 and 40 steps, over {'Hankel ' * bool(delays)}DMD's"
-    yield case, "at most 1.1", ", ".join(f"{each:.2f}" for each in ratios), max(ratios) <= 1.1
+    forecasts = ", ".join(f"{each:.2f}" for each in ratios), max(ratios) <= 1.1
+    return merged(case, "0.1%; at most 1.1", [(f"{error:.4%}", error < 1e-3), forecasts])

@@ -6,8 +6,9 @@ import pytest
 from koopdict.equations.subsets import best_subset
 
 
+@pytest.mark.parametrize("most", [np.inf, 1])
 @pytest.mark.parametrize("seed", range(5))
-def test_the_best_subset_is_that_of_brute_force(seed):
+def test_the_best_subset_is_that_of_brute_force(seed, most):
     rng = np.random.default_rng(seed)
     columns = rng.normal(size=(40, 8)) + 3 * rng.normal(size=(40, 1))
     target, prices = columns[:, :3] @ [1, -1, 0.3] + rng.normal(size=40), rng.uniform(2, 4, 8)
@@ -16,8 +17,9 @@ def test_the_best_subset_is_that_of_brute_force(seed):
         chosen = columns[:, list(kept)]
         return np.sum((target - chosen @ np.linalg.lstsq(chosen, target)[0]) ** 2) + prices @ kept
 
-    expected = min(itertools.product([False, True], repeat=8), key=cost)
-    assert best_subset(columns * 10.0 ** np.arange(8), target, prices).tolist() == list(expected)
+    subsets = (each for each in itertools.product([False, True], repeat=8) if sum(each) <= most)
+    found = best_subset(columns * 10.0 ** np.arange(8), target, prices, most)
+    assert found.tolist() == list(min(subsets, key=cost))
 
 
 def test_a_few_among_hundreds_of_columns():

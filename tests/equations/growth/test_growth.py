@@ -1,18 +1,22 @@
 """Laws that are found with no terms given."""
 
+from types import SimpleNamespace
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import odeint
 
 from koopdict import Monomials, PDEFind, SINDy, Terms
 from koopdict.equations import discovery
+from koopdict.equations.growth.screening import Screen
 from koopdict.formulas.syntax import substitute
 
 T = np.linspace(0, 8, 200)
 
 
-def solve(rates, starts, noise):
-    runs = np.array([odeint(rates, start, T, rtol=1e-11, atol=1e-12) for start in starts])
+def solve(rates, starts, noise, rtol=1e-11):
+    runs = np.array([odeint(rates, start, T, rtol=rtol, atol=rtol / 10) for start in starts])
     return list(runs + np.random.default_rng(0).normal(0, noise, runs.shape))
 
 
@@ -22,12 +26,51 @@ def solve(rates, starts, noise):
         (lambda x, _: 2 * x / (0.5 + x) - x, [0.05, 4], 0, "x' = -x + 2 x/(0.5 + x)"),
         (lambda x, _: -0.6 * x * np.log(x / 3), [0.02, 9], 0.001, "x' = 0.66 x - 0.6 x*log(x)"),
         (lambda x, t: 2 * np.sin(3 * t) - x, [0, 3], 0.005, "x' = -x + 2 sin(3*t)"),
+        (lambda x, _: 0.3 - 0.6 * x**1.4, [6, 0.1], 0.002, "x' = 0.3 - 0.6 x^1.4"),
+        (lambda x, _: 3 / (1 + (x / 2) ** 4) - x, [0, 6], 0, "x' = -x + 3/(1 + (x/2)^4)"),
     ],
 )
 def test_one_state(rates, starts, noise, law):
     model = SINDy(variables=["x"]).fit(solve(rates, starts, noise), t=T)
     assert model.equations(2) == [law]
     assert model.summary()["unused_parameters"] == []
+
+
+@pytest.mark.parametrize(
+    ("rates", "starts", "law"),
+    [
+        (lambda x, _: 0.3 - np.sin(x), [-2.6, 1.8], "x' = 0.3 - sin(x)"),
+        (lambda x, _: 1.5 - 0.3 * x - np.exp(-x), [0, 0.9], "x' = 1.5 - 0.3 x - exp(-x)"),
+    ],
+)
+def test_a_series_that_fits_a_rough_simulation_exactly_yields_to_the_law(rates, starts, law):
+    model = SINDy(variables=["x"]).fit(solve(rates, starts, 0, rtol=1e-6), t=T)
+    assert model.equations(2) == [law]
+
+
+def test_a_column_that_is_hardly_new_is_no_perfect_fit():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 300)
+    terms, target = np.vander(x, 2), x**2 + 0.001 * rng.normal(size=300)
+    columns = np.exp(np.outer(x, np.geomspace(1e-4, 1e-2, 200)))  # nearly 1 + a x
+    columns /= np.linalg.norm(columns, axis=0)
+    screen = Screen(terms, np.ones(2), target, (0, 1))
+    shape = SimpleNamespace(slots=["a"], is_forcing=False)
+    pick = screen.by_size(shape, np.zeros((200, 1)), columns)[-1]
+    least = np.linalg.lstsq(np.vander(x, 4), target)[1][0] / (target @ target)
+    assert pick.cost > screen.count * np.log(least) + 40  # with the price of its four unknowns
+
+
+def test_a_law_of_no_family_draws_a_warning():
+    runs = solve(lambda x, _: np.sin(x * x) + 1.3, [0, -3], 0.002)
+    model = SINDy(variables=["x"]).fit([run[run[:, 0] < 3.5] for run in runs], t=T[1])
+    assert model.summary()["warnings"]
+
+
+@pytest.mark.slow
+def test_the_measured_pendulum(public_data):
+    model = SINDy().fit(pd.read_csv(public_data / "pendulum" / "swing_1.csv"))
+    assert model.equations(2) == ["theta' = omega", "omega' = -0.057 omega + 64 sin(theta)"]
+    assert "delay between the channels" in " ".join(model.summary()["notes"])
 
 
 def test_a_pendulums_terms_can_be_given_back():
