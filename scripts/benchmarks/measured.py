@@ -145,7 +145,7 @@ def on_chaos() -> Row:
         f"{len(wrong)}, and on {sum(right)} of the right ones"
     )
     met = (
-        len(right) >= 0.9 * len(trials) and sum(wrong) >= len(wrong) - 1 and np.mean(right) <= 0.15
+        len(right) >= 0.9 * len(trials) and np.mean(wrong or [1]) >= 0.8 and np.mean(right) <= 0.15
     )
     case = "12 chaotic systems, cubic library, 1,000 samples at 10% noise, 3 seeds"
     return (
