@@ -250,3 +250,28 @@ def test_nist_files(public_data):
         assert (series.names, series.target_names, series.warnings) == (["x"], ["y"], [])
         assert np.array_equal(series.trajectories[0][:, 0], x)
         assert np.array_equal(series.targets[0][:, 0], y)
+
+
+def segment(number, timed, names="x\tv", step=0.5):
+    header = f"\t\nChannels\t2\t\t\nSamples\t4\t4\t\nX0\t{2 * number}\t{2 * number}\t\n"
+    header += f"Delta_X\t{step}\t{step}\t\n***End_of_Header***\t\t\t\nX_Value\t{names}\tComment\n"
+    times = 2 * number + 0.5 * np.arange(4)
+    return header + "".join(f"{t if timed else ''}\t{t * t}\t{-t}\n" for t in times)
+
+
+@pytest.mark.parametrize("timed", [True, False])
+def test_the_segments_of_a_labview_file_are_joined(tmp_path, timed):
+    def read(*segments):
+        opening = "LabVIEW Measurement\t\nMulti_Headings\tYes\n***End_of_Header***\t\n"
+        (tmp_path / "a.lvm").write_text(opening + "".join(segments))
+        return read_table(tmp_path / "a.lvm")
+
+    series, t = read(*(segment(number, timed) for number in range(3))), 0.5 * np.arange(12)
+    assert series.names == ["x", "v"]
+    np.testing.assert_array_equal(series.trajectories[0], np.c_[t * t, -t])
+    # Without times, nothing shows that the segments follow each other with no pause.
+    assert bool(series.warnings) != timed
+    assert (series.times[0][1] if timed else series.dt) == 0.5
+    assert "several sampling" in str(read(segment(0, timed), segment(1, timed, step=1)).warnings)
+    with pytest.raises(InputError, match="row"):
+        read(segment(0, timed), segment(1, timed, names="v\tx"))

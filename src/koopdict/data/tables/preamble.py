@@ -8,7 +8,7 @@ import numpy as np
 from koopdict.data.labels import TIME
 from koopdict.data.tables.cells import is_number, to_number
 from koopdict.data.tables.columns import Table
-from koopdict.data.tables.layout import Lines
+from koopdict.data.tables.layout import Lines, split
 from koopdict.errors import InputError
 
 VECTOR = re.compile(r"\(\s*[-+.\deE]+(?:\s+[-+.\deE]+)+\s*\)")  # (1 0 0)
@@ -63,6 +63,26 @@ def without_brackets(lines: Lines) -> Lines:
     if not VECTOR.search(last) or not re.fullmatch(r"[-+.\deE\s()]+", last):
         return lines
     return {n: " ".join(re.sub(r"[()]", " ", line).split()) for n, line in lines.items()}
+
+
+def repeated_headers(header: Lines, body: Lines, delimiter: str, has_units: bool) -> Lines:
+    """The rows that give the header again, as before each segment of a LabVIEW file.
+
+    The names must be the same. The settings above them are known by their keys. Names with no
+    settings are left to be refused, since they mark files that were pasted together.
+    """
+    names = list(header.values())[-1 - has_units :]
+    if not names or names[-1] not in body.values():
+        return {}
+    firsts = (split(line, delimiter)[0] for line in header.values())
+    keys, lines = {key for key in firsts if key and not is_number(key)}, list(body.values())
+    found: set[int] = set()
+    for end in (i + 1 for i, line in enumerate(lines) if line == names[-1]):
+        if lines[(start := end - len(names)) : end] == names:
+            while start and split(lines[start - 1], delimiter)[0] in keys:
+                start -= 1
+            found.update(range(start, end) if end - start > len(names) else ())
+    return {n: line for i, (n, line) in enumerate(body.items()) if i in found}
 
 
 def annotate(table: Table, comments: Lines, rows: dict[int, list[str]]) -> None:

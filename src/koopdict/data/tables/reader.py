@@ -129,8 +129,8 @@ def _lost_rows(table: Table) -> str | None:
         return None
     after = int(np.argmax(steps > steps.min())) + 1
     return (
-        f"{table.place(after)} comes after an empty or comment row, which was skipped. If a sample "
-        "is missing there, write NaN in its cells."
+        f"{table.place(after)} comes after an empty, comment or header row, which was skipped. If "
+        "a sample is missing there, write NaN in its cells."
     )
 
 

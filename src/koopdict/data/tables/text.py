@@ -131,6 +131,9 @@ def _parse(
         delimiter = delimiter or find_delimiter(opening, decimal)
         layout = find_layout(opening, comments, delimiter, header, source, numbers_as_names)
     body = {n: line for n, line in lines.items() if n >= layout.first_row}
+    top = {n: line for n, line in opening.items() if n < layout.first_row and any(layout.labels)}
+    if again := preamble.repeated_headers(top, body, delimiter, bool(layout.units)):
+        body = {n: line for n, line in body.items() if n not in again}
     if not body:
         raise InputError(f"{source} holds no rows of numbers. Check data.path and the export.")
     if TOTAL.match(body[max(body)]):
@@ -157,9 +160,10 @@ def _parse(
     # The row of names counts too, since a key may stand in it with its value below.
     above = {n: line for n, line in (comments | opening).items() if n < layout.first_row}
     between = "\t" if delimiter == BLANKS else delimiter  # blanks also part the words of a key
-    preamble.annotate(table, comments, {n: split(x, between) for n, x in above.items() if x})
+    cells_above = {n: split(line, between) for n, line in (above | again).items() if line}
+    preamble.annotate(table, comments, cells_above)
     if skipped := max(body) - min(body) + 1 - len(body):
-        table.notes.append(f"{source}: skipped {skipped} empty or comment rows within the data.")
+        table.notes.append(f"{source}: skipped {skipped} rows without values within the data.")
     return table
 
 
