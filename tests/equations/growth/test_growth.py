@@ -89,6 +89,12 @@ def test_neither_polynomial_data_nor_a_given_dictionary_grow(monkeypatch):
     assert SINDy().fit(solve(lambda x, _: x - x * x, [0.1, 2], 0.005), t=T).equations(2) == [
         "x1' = x1 - x1^2"
     ]
+
+    def lorenz_96(x, _):
+        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+
+    many = SINDy().fit(solve(lorenz_96, np.random.default_rng(0).normal(size=(3, 5)), 0.01), t=T)
+    assert [len(terms) for terms in many.coefficients_.values()] == [4] * 5
     poor = SINDy(Monomials(2)).fit(solve(lambda x, _: -np.sin(x), [3, -2], 0.005), t=T)
     assert poor.summary()["warnings"]
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from koopdict.dictionaries import Terms
@@ -9,19 +11,27 @@ from koopdict.equations.candidate import Candidate
 from koopdict.equations.model import Equations
 from koopdict.equations.refinement.noise import ABOVE_THE_NOISE
 
-_CROWDED = 4  # unknowns in one equation, which may be a series for a single term
+_CROWDED = 4  # unknowns on two variables; or one term fewer on a single one
 _SERIES = 5  # terms in one equation
 _ALIKE = 1.1  # a ratio of misfits
 
 
 def is_crowded(model: Equations) -> np.ndarray:
-    """Mark the equations that may hold a series: many unknowns, or powers of one variable."""
-    terms, support = model.dictionary, model.coefficients != 0
+    """Mark the equations that may hold a series for one family's term, in one or two variables."""
+    terms = model.dictionary
     assert isinstance(terms, Terms)
-    alone = np.array([[set(f.names) <= {name} for f in terms.formulas] for name in terms.variables])
-    return ((1 + terms.dependence().sum(1)) @ support >= _CROWDED) | (
-        (1 * alone) @ support >= _CROWDED - 1
-    ).any(0)
+    unknowns = 1 + terms.dependence().sum(1)
+    used = [set(formula.names) & set(terms.variables) for formula in terms.formulas]
+
+    def has_series(kept: np.ndarray) -> bool:
+        names = set().union(*(used[j] for j in kept))
+        for group in map(set, itertools.combinations_with_replacement(names, 2)):
+            own = [j for j in kept if used[j] <= group]
+            if unknowns[own].sum() >= _CROWDED or (len(group) == 1 and len(own) >= _CROWDED - 1):
+                return True
+        return False
+
+    return np.array([has_series(np.flatnonzero(column)) for column in model.coefficients.T])
 
 
 def series_warnings(candidate: Candidate) -> list[str]:
