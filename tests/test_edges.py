@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import sympy
 from matplotlib.figure import Figure
@@ -73,7 +74,7 @@ def test_a_greek_name_on_a_narrow_terminal_and_configs_of_ones_own(command, tmp_
         ("data.path=absent.csv", "absent.csv"),
         ("data.time=clock", "clock"),
         ("data.inputs=[torque]", "inputs must name"),
-        ("estimator.order=3", "order must be"),
+        ("estimator.sparse=no", "true or false"),
         ("solver.name=newton", "no solver"),
         ("ckpt_path=last.ckpt", "no checkpoint"),
         ("dictionary.terms=['2 theta']", "Cannot read"),
@@ -107,3 +108,10 @@ def test_flat_curves_are_not_drawn_and_pictures_follow_the_answer(command, monke
     assert not Path("run/figures/convergence.png").exists()
     command(*settings, "estimator.search=false", "dictionary.init={w:1.7}")
     assert Path("run/figures/convergence.png").exists()
+
+
+@pytest.mark.parametrize("spelling", ["Drive force", "Drive force (N)", ["drive_force"]])
+def test_an_input_is_found_in_any_spelling(spelling):
+    frame = pd.DataFrame({"x": X[:, 0], "Drive force (N)": X[::-1, 0]})
+    model = SINDy(Monomials(1), inputs=spelling).fit(frame, 2 * X[::-1])
+    assert model.equations() == ["x' = 2 Drive_force"]

@@ -6,6 +6,7 @@ import pytest
 from scipy import sparse
 from sklearn import config_context
 from sklearn.base import clone, is_regressor
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks, get_tags
@@ -105,3 +106,37 @@ def test_set_output_labels_the_eigenfunctions(walk):
         assert list(plain[-1].transform(walk).columns) == names
     with pytest.raises(InputError, match="pandas"):
         EDMD().set_output(transform="frame")
+
+
+T = np.arange(400) * 0.05
+SWING = pd.DataFrame({"t": T, "x": np.sin(2 * T), "v": 2 * np.cos(2 * T)})
+
+
+@pytest.mark.parametrize(
+    ("data", "variables"),
+    [
+        (SWING, SWING.columns),
+        (SWING, ["x", "v"]),
+        (SWING.set_index("t"), None),
+        (SWING[["x", "v"]].set_index(pd.to_timedelta(T, "s")), None),
+        (SWING.set_index("t").to_xarray(), None),
+    ],
+)
+def test_a_table_brings_its_own_times(data, variables):
+    model = SINDy(Terms(["x", "v"]), variables).fit(data)
+    assert model.equations(4) == ["x' = v", "v' = -4 x"]
+    assert model.score(data) == pytest.approx(1)
+
+
+def test_edmd_says_that_it_leaves_the_index_alone():
+    indexed = SWING.set_index("t")
+    assert "count samples" in str(EDMD(Coordinates()).fit(indexed).summary()["warnings"])
+    assert "count samples" not in str(EDMD(Coordinates(), dt=0.05).fit(indexed).summary())
+
+
+def test_no_pair_spans_the_gap_that_a_fold_leaves():
+    model = EDMD(Coordinates(), lag=5).fit(SWING.drop(range(100, 177)))
+    assert model.frequencies_.max() == pytest.approx(2)
+    assert model.summary()["n_pairs"] == 400 - 77 - 2 * 5
+    search = GridSearchCV(EDMD(Monomials()), {"dictionary__degree": [1, 2]}, cv=3).fit(SWING)
+    assert np.isfinite(search.cv_results_["mean_test_score"]).all()

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from koopdict import settings as rules
+from koopdict.data.labels import states_among
 from koopdict.errors import InputError
 from koopdict.formulas.spelling import check_parameters
 from koopdict.formulas.syntax import parse
@@ -34,7 +35,9 @@ def check_config(settings: dict[str, Any]) -> None:
         return
     if "name" in solver:
         rules.check_solver(**{key: solver[key] for key in ("name", "lr", "l1") if key in solver})
-    rules.check_settings(_ours(settings, "estimator") | settings["trainer"])
+    for group in _ours(settings, "data"), dictionary, solver, _ours(settings, "estimator"):
+        rules.check_settings(group)
+    rules.check_settings(settings["trainer"])
     kind = settings["estimator"]["_target_"].rpartition(".")[2]
     for key, default in FOR_THE_ESTIMATOR["data"].items():
         if settings["data"].get(key, default) != default and key not in settings["estimator"]:
@@ -46,7 +49,7 @@ def check_names(settings: dict[str, Any], record: Any) -> None:
     estimator, dictionary = _ours(settings, "estimator"), _ours(settings, "dictionary")
     if settings["apply"] or "inputs" not in estimator:
         return
-    rules.states_among(record.names, estimator["inputs"])
+    states_among(record.names, estimator["inputs"])
     if estimator["_target_"] == "koopdict.SINDy" and hasattr(record, "time_name"):
         symbols = _symbols(dictionary)
         declared = [name for key in ("init", "bounds") for name in _keys(dictionary.get(key))]

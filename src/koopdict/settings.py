@@ -6,12 +6,12 @@ from numbers import Integral, Real
 from typing import Any
 
 from koopdict.errors import InputError
-from koopdict.formulas.spelling import respell
 
 MAX_FUNCTIONS = 2000
 SOLVERS = ("varpro", "adam", "gd", "sgd", "nesterov")
 EVERY_EQUATION = "*"
 
+_FLAGS = "reversible sparse search refine trainable per_axis precondition join dayfirst"
 _Rule = tuple[Callable[[Any], bool], str]  # the test, and what it asks for
 
 
@@ -34,6 +34,11 @@ def _number(test: Callable[[float], bool], wanted: str) -> _Rule:
 
 def _choice(*choices: str) -> _Rule:
     return lambda value: value in choices, f"one of {', '.join(choices)}"
+
+
+def _is_flag(value: Any) -> bool:
+    """Any word would count as true, so only those pass that mean it."""
+    return not isinstance(value, str) or value.lower() in ("true", "yes", "on")
 
 
 def _is_order(value: Any) -> bool:
@@ -61,6 +66,7 @@ _RULES: dict[str, _Rule] = {
     "order": (_is_order, '1, 2, or by state as in {"y": 2}'),
     "criterion": _choice("significance", "pdefind"),
     "derivative": _choice("auto", "differences", "weak"),
+    **dict.fromkeys(_FLAGS.split(), (_is_flag, "true or false")),
 }
 
 
@@ -97,14 +103,3 @@ def terms_by_equation(terms: Sequence[str] | Mapping[str, Sequence[str]]) -> dic
 def listed(names: Sequence[str] | None) -> list[str] | None:
     """Take one name, or any sequence of them, as a list."""
     return None if names is None else [names] if isinstance(names, str) else list(names)
-
-
-def states_among(columns: Sequence[str], inputs: Sequence[str] | None) -> list[str]:
-    """Give the columns that are not among the inputs, whatever their letter case."""
-    dropped = set(respell(listed(inputs) or [], columns))
-    if not dropped < set(columns):
-        raise InputError(
-            f"inputs must name some, but not all, of the columns {', '.join(columns)}; "
-            f"it is {inputs!r}."
-        )
-    return [name for name in columns if name not in dropped]

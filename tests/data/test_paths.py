@@ -52,3 +52,12 @@ def test_a_folder_of_plumed_files_is_found_by_their_names(tmp_path):
     for name in ("COLVAR.10", "COLVAR.2", "HILLS"):
         (tmp_path / name).touch()
     assert [file.name for file in find_files(tmp_path, {".colvar"})] == ["COLVAR.2", "COLVAR.10"]
+
+
+def test_a_name_that_was_read_as_a_number_is_found_as_typed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("1.50", "2024_03", "0.1", "0.10"):
+        (tmp_path / name).touch()
+    assert [file.name for file in find_files([1.5, 202403], [])] == ["1.50", "2024_03"]
+    with pytest.raises(InputError, match=r"could mean 0\.1 or 0\.10"):
+        find_files(0.1, [])

@@ -140,11 +140,43 @@ def _split_clock(data: Any) -> tuple[Any, Any]:
     return data, None
 
 
-def as_series(data: Any, expected: Sequence[str] | None, *, gaps: bool = False) -> Series:
+def _elapsed(clock: Any) -> np.ndarray:
+    values = np.asarray(clock.values)
+    return values - values[0] if values.dtype.kind == "M" else values
+
+
+def own_times(data: Any, variables: Sequence[str]) -> list[np.ndarray] | None:
+    """Give the times that labelled tables carry beside these variables, if they all do."""
+
+    def clock(table: Any) -> Any:
+        if (found := _split_clock(table)[1]) is not None:
+            return found
+        labels = list(getattr(table, "columns", []))
+        for label, name in zip(labels, identifiers(list(map(str, labels)))):
+            if name.casefold() in ("t", "time") and name not in variables:
+                return table[label]
+        return time_index(table)
+
+    clocks = list(map(clock, _parts(data)))
+    return None if any(each is None for each in clocks) else list(map(_elapsed, clocks))
+
+
+def time_index(table: Any) -> Any:
+    """Give a pandas object's index if it rises, and is named as the time or holds dates."""
+    index = getattr(table, "index", None)
+    if not getattr(index, "is_monotonic_increasing", False) or index is None:
+        return None
+    return index if TIME.fullmatch(str(index.name)) or index.dtype.kind in "mM" else None
+
+
+def as_series(
+    data: Any, expected: Sequence[str] | None, *, gaps: bool = False, needs_time: bool = False
+) -> Series:
     """Give trajectories with names. A table's own rising column `t` or `time` is their time.
 
     So is such a coordinate of an xarray object. Dates and durations become seconds. With `gaps`,
-    the other columns may hold NaN, and a time may appear twice.
+    the other columns may hold NaN, and a time may appear twice. With `needs_time`, it may also be
+    one of the `expected` columns, another one, or the index.
     """
     parts, clocks = zip(*map(_split_clock, _parts(data)))
     tables, names = as_tables(parts if is_many(data) else parts[0], "x", expected, gaps=gaps)
@@ -154,19 +186,21 @@ def as_series(data: Any, expected: Sequence[str] | None, *, gaps: bool = False) 
     columns = [i for i, name in enumerate(series.names) if name.casefold() in ("t", "time")]
     if all(clock is not None for clock in clocks):
         dated = clocks[0].dtype.kind == "M"
-        elapsed = (each.values - each.values[0] if dated else each.values for each in clocks)
-        series.times = [as_axis(each, "The time", repeats=gaps) for each in elapsed]
+        series.times = [as_axis(_elapsed(each), "The time", repeats=gaps) for each in clocks]
         series.time_name = str(clocks[0].name)
         series.notes.append(f"{series.time_name} was taken as the time.")
         if clocks[0].dtype.kind in "mM":
             series.time_unit = "s"
             series.notes.append(f"{'Dates' if dated else 'Durations'} became seconds.")
-    elif columns and not expected and len(series.names) > 1:
+    elif columns and (needs_time or not expected) and len(series.names) > 1:
         times = [as_array(table[:, columns[0]], "The time").astype(float) for table in tables]
         if not any(stalls(each, repeats=gaps).size for each in times):
             series.trajectories = [np.delete(table, columns[0], axis=1) for table in tables]
             series.times, series.time_name = times, series.names.pop(columns[0])
             series.notes.append(f"The column {series.time_name} was taken as the time.")
+    elif needs_time and (own := own_times(data, series.names)):
+        series.times = as_times(own, tables, repeats=gaps)
+        series.notes.append("The table's own times were used, with any dates in seconds.")
     return series
 
 

@@ -82,3 +82,15 @@ def as_list(names: Names) -> list[str]:
     if names is None:
         return []
     return [str(names)] if isinstance(names, str | int | float) else [str(name) for name in names]
+
+
+def states_among(columns: Sequence[str], inputs: Names) -> list[str]:
+    """The columns that are not among the inputs, however those are spelt."""
+    found = [matches(name, columns) for name in as_list(inputs)]
+    dropped = {each[0] for each in found if each}
+    if len(dropped) == len(columns) or any(len(each) != 1 for each in found):
+        raise InputError(
+            f"inputs must name some, but not all, of the columns {listing(columns)}; it is "
+            f"{inputs!r}. If data.columns is set, list the inputs there too."
+        )
+    return [name for index, name in enumerate(columns) if index not in dropped]

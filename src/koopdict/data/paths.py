@@ -10,6 +10,8 @@ from pathlib import Path
 
 from koopdict.errors import InputError
 
+_NUMERAL = re.compile(r"-?(0|[1-9](_?\d)*)(\.\d*)?([eE][-+]?\d+)?")
+
 
 def find_files(path: str | Path | Sequence[str] | None, suffixes: Collection[str]) -> list[Path]:
     """The files that a name, a glob, a folder or a list of them stands for.
@@ -19,9 +21,8 @@ def find_files(path: str | Path | Sequence[str] | None, suffixes: Collection[str
     """
     if not path and path != 0:
         raise InputError("No data file was given. Set data.path=<file, folder or 'glob'>.")
-    # The command line takes a name such as 300 for a number.
     entries = [path] if isinstance(path, str | PathLike | int | float | None) else path
-    return [file for entry in entries for file in _expand(str(entry), suffixes)]
+    return [file for entry in entries for file in _expand(_as_typed(entry), suffixes)]
 
 
 def marked_encoding(opening: bytes) -> str | None:
@@ -43,6 +44,20 @@ def unreadable(file: Path) -> Iterator[None]:
             f"{file} cannot be read ({type(error).__name__}: {error}). Check that it is complete, "
             "and in the format that its name says."
         ) from error
+
+
+def _as_typed(entry: object) -> str:
+    """Undo the command line's reading of a name such as 300 or 0.10 as a number."""
+    if not isinstance(entry, int | float):
+        return str(entry)
+    names = (path.name for path in Path().iterdir() if _NUMERAL.fullmatch(path.name))
+    alike = sorted(name for name in names if float(name) == entry)
+    if len(alike) > 1:
+        raise InputError(
+            f"data.path={entry} was read as a number, and could mean {' or '.join(alike)}. "
+            f"Write it as ./{alike[-1]}."
+        )
+    return alike[0] if alike else str(entry)
 
 
 def _expand(entry: str, suffixes: Collection[str]) -> list[Path]:

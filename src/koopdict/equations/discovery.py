@@ -13,6 +13,7 @@ import torch
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from koopdict.data.labels import states_among
 from koopdict.dictionaries import Dictionary, Terms
 from koopdict.equations.candidate import Candidate
 from koopdict.equations.growth import rules
@@ -27,7 +28,6 @@ from koopdict.equations.selection import Selection
 from koopdict.errors import InputError
 from koopdict.formulas.spelling import respell
 from koopdict.numerics.least_squares import lasso
-from koopdict.settings import states_among
 from koopdict.training.estimator import Estimator, parameter_notes
 from koopdict.training.progress import Progress
 

@@ -42,7 +42,8 @@ def measurements(model: Equations, series: Series, as_given: bool = False) -> Me
     if series.times is None and series.dt is None:
         raise InputError(
             "Derivatives need times. Give t (data.time=<column> or data.dt=<step>), or "
-            "measured left-hand sides as y (data.targets=[<column>])."
+            "measured left-hand sides as y (data.targets=[<column>]). In a grid search, give a "
+            "DataFrame with a column t."
         )
     places = [
         [model.columns.index(name) for name in names] for names in (model.measured, model.inputs)

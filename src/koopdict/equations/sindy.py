@@ -21,8 +21,8 @@ from koopdict.data.containers import (
     is_many,
     looks_like_a_clock,
     numbered,
+    own_times,
 )
-from koopdict.data.labels import identifiers
 from koopdict.data.records import Series
 from koopdict.dictionaries import Monomials, Terms, as_dictionary
 from koopdict.dictionaries.terms import as_terms
@@ -107,7 +107,7 @@ class SINDy(Discovery):
 
     def record(self, x: Any, y: Any = None, t: Any = None) -> Series:
         """Give the data of `fit` as a record."""
-        series = as_series(x, listed(self.variables), gaps=True)
+        series = as_series(x, listed(self.variables), gaps=True, needs_time=t is None and y is None)
         trajectories, names = series.trajectories, series.names
         if t is not None:
             series.times = as_times(t, trajectories, repeats=True)
@@ -310,8 +310,7 @@ class SINDy(Discovery):
         check_is_fitted(self)
         model = self.model_
         tables = as_tables(x, "x", model.columns, gaps=True)[0]
-        if t is None and all(hasattr(each, "columns") for each in (x if is_many(x) else [x])):
-            t = _own_times(x, model.columns)
+        t = own_times(x, model.columns) if t is None else t
         if t is None and model.uses(model.time_name):
             raise InputError(f"The terms depend on {model.time_name}. Give the times as t.")
         times = None if t is None else as_times(t, tables, repeats=True)
@@ -330,17 +329,6 @@ class SINDy(Discovery):
         if start.size != len(model.states):
             raise InputError(f"The start needs one value for each of {', '.join(model.states)}.")
         return simulate_ode(model, start.astype(float).ravel(), times, inputs)
-
-
-def _own_times(x: Any, columns: list[str]) -> list[np.ndarray] | None:
-    """Give the time columns of DataFrames, if they have one beside these columns."""
-    frames = x if is_many(x) else [x]
-    clocks = [
-        j
-        for j, name in enumerate(identifiers(list(map(str, frames[0].columns))))
-        if name.casefold() in ("t", "time") and name not in columns
-    ]
-    return [np.asarray(frame[frames[0].columns[clocks[0]]]) for frame in frames] if clocks else None
 
 
 def _polynomials(variables: int, samples: int) -> Monomials:

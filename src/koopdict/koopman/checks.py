@@ -10,6 +10,7 @@ from koopdict.data.records import Series, check_dt
 from koopdict.errors import InputError
 
 _FEWEST_EFFECTIVE = 100  # frames; with fewer, a population is uncertain by a tenth at best
+_FEW_GAPS = 0.02  # of the steps; with more, the sampling is plainly uneven
 
 
 def check_complete(series: Series, columns: list[int] | None = None) -> None:
@@ -46,6 +47,22 @@ def as_weights(weights: Any, series: Series) -> list[np.ndarray]:
             "weights must be ≥ 0, and not all 0. For a bias V they are exp(V / kT), not V itself."
         )
     return [each[:, 0].astype(float) for each in tables]
+
+
+def split_at_gaps(series: Series) -> Series:
+    """Begin a new trajectory after each of a few gaps in time, such as a fold leaves."""
+    steps = [np.diff(times) for times in series.times or []]
+    if not (count := sum(map(len, steps))):
+        return series
+    usual = np.median(np.concatenate(steps))
+    cuts = [np.flatnonzero(each > 1.5 * usual) + 1 for each in steps]
+    if not 0 < (gaps := sum(map(len, cuts))) <= _FEW_GAPS * count:
+        return series
+    for key in ("trajectories", "times", "weights"):
+        if runs := getattr(series, key):
+            setattr(series, key, [x for run, at in zip(runs, cuts) for x in np.split(run, at)])
+    series.notes.append(f"A new trajectory begins after each gap in time: {gaps}.")
+    return series
 
 
 def time_step(series: Series, given: float | None) -> float:

@@ -12,7 +12,7 @@ from sklearn.utils import Tags, TransformerTags
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
-from koopdict.data.containers import as_series, as_tables, check_rows, is_many
+from koopdict.data.containers import as_series, as_tables, check_rows, is_many, time_index
 from koopdict.data.records import Series
 from koopdict.dictionaries import Dictionary, Gaussians, Projected, as_dictionary
 from koopdict.errors import InputError
@@ -129,7 +129,13 @@ class EDMD(LabelledOutput, Estimator):
         """Give the data of `fit` as a record."""
         series = _series(x, y, None)
         series.weights = None if weights is None else checks.as_weights(weights, series)
-        return series
+        is_indexed = time_index(x[0] if isinstance(x, list | tuple) else x) is not None
+        if is_indexed and y is None and series.times is None and self.dt is None:
+            series.warnings.append(
+                "The index is not taken as the time, so timescales and frequencies count samples. "
+                "Set dt, or make it a column called t."
+            )
+        return checks.split_at_gaps(series)
 
     def pose(self, series: Series) -> _Problem:
         self._check_settings()

@@ -275,3 +275,55 @@ def test_the_segments_of_a_labview_file_are_joined(tmp_path, timed):
     assert "several sampling" in str(read(segment(0, timed), segment(1, timed, step=1)).warnings)
     with pytest.raises(InputError, match="row"):
         read(segment(0, timed), segment(1, timed, names="v\tx"))
+
+
+@pytest.mark.parametrize(
+    ("top", "row", "step"),
+    [
+        ("Sample rate: 1,000 Hz\na,b,c\n", "{}.5,2.5,1", 1e-3),
+        ("# Sample rate: 44,100 Hz\na,b\n", "{}.5,2.5", 1 / 44100),
+        ("Sample rate,1,000,000\na,b\n", "{}.5,2.5", 1e-6),
+        ("Sample rate: 2,500 Hz\na;b\n", "{},5;2,5", 0.4),
+        ("Decimal_Separator\t,\nDelta_X\t0,001000\t\nX_Value\ta\tComment\n", "\t{},5", 1e-3),
+    ],
+)
+def test_a_comma_in_a_stated_step_is_read_as_in_the_data(tmp_path, top, row, step):
+    (tmp_path / "a.csv").write_text(top + "".join(row.format(i * i) + "\n" for i in range(30)))
+    series = read_table(tmp_path / "a.csv")
+    assert (series.dt, series.trajectories[0][2, 0]) == (pytest.approx(step), 4.5)
+    assert not series.warnings
+
+
+def test_a_rounded_step_draws_a_warning_and_rounded_times_are_evened(tmp_path):
+    t, file = np.arange(200) / 51200, tmp_path / "a.lvm"
+    top = f"Delta_X\t{t[1]:f}\t\nX_Value\ta\tComment\n"
+    file.write_text(top + "".join(f"\t{np.sin(i)}\n" for i in range(200)))
+    assert "off by 2.5%" in read_table(file).warnings[0]
+    assert not read_table(file, dt=t[1]).warnings
+    file.write_text(top + "".join(f"{each:f}\t{np.sin(i)}\n" for i, each in enumerate(t)))
+    np.testing.assert_allclose(read_table(file).times[0], t, atol=3e-8)
+    days = np.cumsum(np.tile([3, 4], 40))  # twice a week, and no rounding
+    file.write_text("t\ta\n" + "".join(f"{day}\t{np.sin(day)}\n" for day in days))
+    np.testing.assert_array_equal(read_table(file).times[0], days)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["Record Length,40,", "Sample Interval,1e-03,", ",,", "Source,CH1,", "Vertical Units,V,"],
+        ['"Record Length",40,"Points"', '"Sample Interval",1e-3,s', '"",,'],
+    ],
+)
+def test_settings_beside_an_oscilloscopes_data(tmp_path, settings):
+    t = 1e-3 * np.arange(40) - 0.01
+    rows = zip([*settings, *[",,"] * 40], t, np.sin(100 * t))
+    (tmp_path / "a.csv").write_text("".join(f"{left}, {a:.6f}, {b},\n" for left, a, b in rows))
+    series = read_table(tmp_path / "a.csv")
+    np.testing.assert_allclose(series.times[0], t, atol=1e-12)
+    np.testing.assert_allclose(series.trajectories[0], np.sin(100 * t)[:, None])
+
+
+def test_a_run_that_comes_back_draws_a_warning(tmp_path):
+    rows = [f"{run},{np.sin(i)}\n" for run in ("1.1", "1.2", "1.10") for i in range(30)]
+    (tmp_path / "a.csv").write_text("run,x\n" + "".join(rows))
+    assert "row 62 goes on with the run 1.1" in read_table(tmp_path / "a.csv", id="run").warnings[0]

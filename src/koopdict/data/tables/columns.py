@@ -30,6 +30,7 @@ class Table(Record):
     counter_first: bool = False  # whether it puts the sample's number there
     step: float | None = None  # the time between samples, where the header states it
     step_unit: str = ""
+    step_rounding: float = 0.0  # how far off it may be, as a share
     units: dict[int, str] = field(default_factory=dict)  # those that are not in the labels
     angles: set[int] = field(default_factory=set)  # the columns that the file marks as such
     biases: set[int] = field(default_factory=set)  # the columns that describe a bias potential

@@ -1,6 +1,7 @@
 """What the lines above a table's data declare: names, units, angles and the sampling step."""
 
 import re
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,8 @@ SAMPLING = re.compile(
     r"(?i)(?:delta_?[xt]|[xt]?_? ?inc(?:r|rement)?|sampl(?:e|ing)[ _]?(?:interval|period|"
     r"(?P<rate>rate|frequency)))\s*(?:[(\[](?P<unit>[^)\]]*)[)\]])?\s*(?:[:=]\s*(?P<value>.*))?"
 )
+STATED_MARK = re.compile(r"(?im)^\W*decimal[ _]?(?:separator|mark)\s*[\s:=]\s*([.,])\s*$")
+THOUSANDS = re.compile(r"\d{3}\s*[A-Za-z].*|0\d\d")  # what a delimiter leaves of 44,100 Hz
 PROBE = re.compile(rf"Probe\s+\d+\s+{VECTOR.pattern}.*|Probe(\s+\d+)+\s*")
 UNITS_ROW = re.compile(r"(?i)(y_|vertical )?units?(_label)?:?")
 RATE_UNIT = re.compile(r"([kKMG]?)(?:Hz|Sa?/s|SPS|sps)|")
@@ -63,6 +66,25 @@ def without_brackets(lines: Lines) -> Lines:
     if not VECTOR.search(last) or not re.fullmatch(r"[-+.\deE\s()]+", last):
         return lines
     return {n: " ".join(re.sub(r"[()]", " ", line).split()) for n, line in lines.items()}
+
+
+def stated_mark(text: str) -> str | None:
+    """The decimal mark, if the opening of the file names it."""
+    return found[1] if (found := STATED_MARK.search(text[:4096])) else None
+
+
+def settings_beside(lines: Lines) -> tuple[Lines, dict[int, list[str]]]:
+    """Part the rows from the settings that some oscilloscopes put in cells to their left."""
+    last = lines[max(lines)] if lines else ""
+    count = len(last) - len(last.lstrip(","))
+    keys = (split(line, ",")[0] for line in islice(lines.values(), 30))
+    if count < 2 or not any(map(SAMPLING.fullmatch, keys)):
+        return lines, {}
+    parts = {n: line.split(",", count) for n, line in lines.items()}
+    if any(len(cells) <= count for cells in parts.values()):
+        return lines, {}
+    beside = {n: split(lines[n], ",")[:count] for n, cells in parts.items() if cells[0]}
+    return {n: cells[-1] for n, cells in parts.items()}, beside
 
 
 def repeated_headers(header: Lines, body: Lines, delimiter: str, has_units: bool) -> Lines:
@@ -147,16 +169,17 @@ def _multiple_of_pi(text: str) -> float:
 
 def _set_step(table: Table, rows: dict[int, list[str]]) -> None:
     """Find a key such as "Sample Interval", with its value after it, beside it or below it."""
-    stated = set()
+    stated: set[tuple[float, str, float]] = set()
     for n, row in rows.items():
-        for i, cell in enumerate(row):
+        for i, cell in enumerate(row := _regrouped(row)):
             if key := SAMPLING.fullmatch(cell):
                 beside = [x for x in row[i + 1 :] if x]
                 values = (
                     [key["value"]] if key["value"] else beside or rows.get(n + 1, [])[i : i + 1]
                 )
                 unit = key["unit"] or next((x for x in values if x[:1].isalpha()), "")
-                stated |= {step for x in values if (step := _step(x, unit, bool(key["rate"])))}
+                steps = (_step(x, unit, bool(key["rate"]), table.decimal) for x in values)
+                stated |= set(filter(None, steps))
     if not stated:
         return
     if max(stated)[0] > 1.001 * min(stated)[0]:
@@ -165,7 +188,7 @@ def _set_step(table: Table, rows: dict[int, list[str]]) -> None:
             f"{max(stated)[0]:g}, and none is used. Without a time column, set data.dt."
         )
         return
-    table.step, table.step_unit = min(stated)
+    table.step, table.step_unit, table.step_rounding = min(stated)
     first = table.columns[0]
     if first.dtype.kind in "iuf" and len(first) > 1:
         if np.allclose(np.diff(first), table.step, rtol=0.1, atol=0):  # times may be rounded
@@ -174,16 +197,29 @@ def _set_step(table: Table, rows: dict[int, list[str]]) -> None:
             table.counter_first = True
 
 
-def _step(text: str, unit: str, is_rate: bool) -> tuple[float, str] | None:
-    """The step and its unit, from a value such as `2e-3`, `5 ms` or `1 kHz`."""
+def _regrouped(row: list[str]) -> list[str]:
+    """Join the groups of thousands that commas between cells have parted."""
+    cells = row[:1]
+    for cell in row[1:]:
+        if cells[-1][-1:].isdigit() and THOUSANDS.fullmatch(cell):
+            cells[-1] += f",{cell}"
+        else:
+            cells.append(cell)
+    return cells
+
+
+def _step(text: str, unit: str, is_rate: bool, mark: str | None) -> tuple[float, str, float] | None:
+    """The step, its unit and its rounding, from a value such as `2e-3`, `5 ms` or `1 kHz`."""
     if not (parts := re.fullmatch(r"([+\d.,]+(?:[eE][-+]?\d+)?)\s*([^\W\d]\S*)?", text)):
         return None
-    value, unit = to_number(parts[1], None), parts[2] or unit
-    if np.isnan(value) and np.isnan(to_number(parts[1], ".")):  # 1,000 has two readings
-        value = to_number(parts[1], ",")
+    readings = {x for x in (to_number(parts[1], each) for each in ".,") if x > 0}
+    value, unit = to_number(parts[1], mark), parts[2] or unit
+    if np.isnan(value) and len(readings) == 1:  # 1,000 has two, and only the data's mark can tell
+        value = readings.pop()
     if not value > 0:
         return None
     if not is_rate:
-        return value, unit
+        places = re.fullmatch(r"0[.,](\d{5,})", parts[1])  # as %f prints, and no person would
+        return value, unit, 0.5 * 10.0 ** -len(places[1]) / value if places else 0.0
     hertz = RATE_UNIT.fullmatch(unit)
-    return (1 / (value * PREFIXES.get(hertz[1], 1)), "s") if hertz else None
+    return (1 / (value * PREFIXES.get(hertz[1], 1)), "s", 0.0) if hertz else None

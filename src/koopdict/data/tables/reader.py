@@ -70,7 +70,7 @@ def read_table(
             series.warnings.append(f"{name} is in degrees, but data.periodic needs radians.")
     if first.id:
         series.notes.append(f"{listing(first.names(first.id))} marks {len(runs)} trajectories.")
-        series.warnings += _similar_ids(runs)
+        series.warnings += _similar_ids(runs) + ([] if first.time else _returning_ids(runs))
     if first.time:
         unit = first.table.unit(first.time[0]).partition(" since ")[0]
         series.time_name, series.time_unit = time_name[0], unit or None
@@ -120,6 +120,20 @@ def _similar_ids(runs: list[list[Roles]]) -> list[str]:
         for names in spellings.values()
         if len(names) > 1
     ]
+
+
+def _returning_ids(runs: list[list[Roles]]) -> list[str]:
+    """Warn of a run that other runs interrupt once or twice, as where 1.10 was read as 1.1."""
+    doubts = []
+    for part, *_ in runs:
+        rows = np.zeros(1) if part.table.rows is None else part.table.rows
+        if 0 < len(breaks := np.flatnonzero(np.diff(rows) > 2)) < len(rows) / 10:
+            name = " ".join(str(part.table.columns[index][0]) for index in part.id)
+            doubts.append(
+                f"{part.table.place(breaks[0] + 1)} goes on with the run {name}, after other rows. "
+                "If it is another run, give it another name: 1.1 and 1.10 count as the same."
+            )
+    return doubts[:3]
 
 
 def _lost_rows(table: Table) -> str | None:

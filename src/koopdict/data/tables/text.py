@@ -55,7 +55,7 @@ def read_text(
         if file.suffix.lower() in SPREADSHEETS:
             return _read_sheet(file, sheet, header, decimal, numbers_as_names)
         text, guessed = _decode(file, encoding)
-        table = _parse(text, file, header, decimal, numbers_as_names)
+        table = _parse(text, file, header, decimal or preamble.stated_mark(text), numbers_as_names)
     if guessed and (doubtful := [x for x in table.labels if not identifier(x).isascii()]):
         raise InputError(
             f"{file} is not UTF-8, and its names depend on the code page: data.encoding=cp1252 "
@@ -123,7 +123,7 @@ def _parse(
 ) -> Table:
     lines, comments = _lines(text)
     declared = preamble.declared_labels(comments, lines, header, source)
-    lines = preamble.without_brackets(lines)
+    lines, beside = preamble.settings_beside(preamble.without_brackets(lines))
     opening = dict(islice(lines.items(), OPENING_ROWS))
     if declared and lines:
         delimiter, layout = BLANKS, Layout(labels=declared, first_row=min(lines))
@@ -161,7 +161,7 @@ def _parse(
     above = {n: line for n, line in (comments | opening).items() if n < layout.first_row}
     between = "\t" if delimiter == BLANKS else delimiter  # blanks also part the words of a key
     cells_above = {n: split(line, between) for n, line in (above | again).items() if line}
-    preamble.annotate(table, comments, cells_above)
+    preamble.annotate(table, comments, cells_above | beside)
     if skipped := max(body) - min(body) + 1 - len(body):
         table.notes.append(f"{source}: skipped {skipped} rows without values within the data.")
     return table

@@ -131,6 +131,9 @@ def set_times(series: Series, times: list[np.ndarray]) -> None:
         series.time_unit = SYMBOLS[unit]
         since = f"Dates became {unit} since the first row of each trajectory."
         series.notes.append(since if dated else f"Durations became {unit}.")
+    if any(_evened(run) is not run for run in times):
+        times = list(map(_evened, times))
+        series.notes.append("The times are even but for their rounding, which was undone.")
     step = _usual_step(times)
     if series.dt is not None and not np.isclose(step, series.dt, rtol=1e-3, atol=0):
         times = [run * (series.dt / step) for run in times]
@@ -142,6 +145,18 @@ def set_times(series: Series, times: list[np.ndarray]) -> None:
     if repeats := sum(len(stalls(run)) for run in times):
         series.notes.append(f"Times that appear twice were read as steps of an input: {repeats}.")
     series.times = times
+
+
+def _evened(times: np.ndarray) -> np.ndarray:
+    """The even grid that rounds to these times, as 1/30 s does to 0.03, 0.07, 0.10; else they."""
+    steps = np.diff(times)
+    digit = 10.0 ** np.round(np.log10(np.ptp(steps) + 1e-300)) if len(times) >= 50 else 1.0
+    if not 1e-6 * steps.max(initial=0) < digit <= min(0.01, steps.min(initial=1)):
+        return times
+    samples = np.arange(len(times))
+    line = np.polynomial.Polynomial.fit(samples, times, 1)(samples)
+    is_printed = np.allclose(times / digit, np.round(times / digit), rtol=0, atol=1e-3)
+    return line if is_printed and np.abs(times - line).max() < 0.6 * digit else times
 
 
 def set_step(series: Series, tables: Sequence[Table]) -> None:
@@ -162,6 +177,11 @@ def set_step(series: Series, tables: Sequence[Table]) -> None:
             )
     series.dt, series.time_unit = first.step, first.step_unit or None
     series.notes.append(f"The header states that the samples are {stated} apart.")
+    if first.step_rounding > 1e-3:
+        series.warnings.append(
+            f"The header's step of {stated} is printed to few digits, so it and all rates may be "
+            f"off by {first.step_rounding:.1%}. Set data.dt to the exact step."
+        )
 
 
 def _usual_step(times: list[np.ndarray]) -> float:
