@@ -302,6 +302,8 @@ def test_a_rounded_step_draws_a_warning_and_rounded_times_are_evened(tmp_path):
     assert not read_table(file, dt=t[1]).warnings
     file.write_text(top + "".join(f"{each:f}\t{np.sin(i)}\n" for i, each in enumerate(t)))
     np.testing.assert_allclose(read_table(file).times[0], t, atol=3e-8)
+    file.write_text("T\ta\n" + "".join(f"{i / 30:.2f}\t{np.sin(i)}\n" for i in range(90)))
+    np.testing.assert_allclose(read_table(file).times[0], np.arange(90) / 30, atol=2e-4)
     days = np.cumsum(np.tile([3, 4], 40))  # twice a week, and no rounding
     file.write_text("t\ta\n" + "".join(f"{day}\t{np.sin(day)}\n" for day in days))
     np.testing.assert_array_equal(read_table(file).times[0], days)

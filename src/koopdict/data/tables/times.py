@@ -35,7 +35,7 @@ def find_time(table: Table, taken: Collection[int], ordered: bool) -> int | None
                 ranks[index] = 1
         elif plain or name == "T" or _is_likely(table, index):
             values = table.numbers(index) if plain else table.blocks([index], gaps=True)[0][:, 0]
-            steps = np.diff(values.astype(float))
+            steps = np.diff(_evened(values.astype(float)))
             # A few times may repeat, where an input steps.
             rises = (steps >= 0).all() and (steps == 0).sum() <= ordered * len(steps) / 3
             if plain and (ordered or rises):
@@ -131,8 +131,8 @@ def set_times(series: Series, times: list[np.ndarray]) -> None:
         series.time_unit = SYMBOLS[unit]
         since = f"Dates became {unit} since the first row of each trajectory."
         series.notes.append(since if dated else f"Durations became {unit}.")
-    if any(_evened(run) is not run for run in times):
-        times = list(map(_evened, times))
+    printed, times = times, list(map(_evened, times))
+    if any(new is not old for new, old in zip(times, printed)):
         series.notes.append("The times are even but for their rounding, which was undone.")
     step = _usual_step(times)
     if series.dt is not None and not np.isclose(step, series.dt, rtol=1e-3, atol=0):
@@ -151,7 +151,7 @@ def _evened(times: np.ndarray) -> np.ndarray:
     """The even grid that rounds to these times, as 1/30 s does to 0.03, 0.07, 0.10; else they."""
     steps = np.diff(times)
     digit = 10.0 ** np.round(np.log10(np.ptp(steps) + 1e-300)) if len(times) >= 50 else 1.0
-    if not 1e-6 * steps.max(initial=0) < digit <= min(0.01, steps.min(initial=1)):
+    if not 1e-6 * steps.max(initial=0) < digit <= min(0.01, steps.min(initial=1)):  # or NaN
         return times
     samples = np.arange(len(times))
     line = np.polynomial.Polynomial.fit(samples, times, 1)(samples)
