@@ -128,6 +128,15 @@ def test_a_table_brings_its_own_times(data, variables):
     assert model.score(data) == pytest.approx(1)
 
 
+def test_shuffled_rows_can_be_predicted_and_dates_set_no_phase():
+    shuffled = SWING.sample(frac=1, random_state=0)
+    rates = SINDy(Terms(["x", "v"])).fit(SWING).predict(shuffled)
+    np.testing.assert_allclose(rates, np.c_[shuffled.v, -4 * shuffled.x], atol=1e-4)
+    dated = SWING[["t", "x"]].assign(t=pd.Timestamp("2024-01-01") + pd.to_timedelta(T, "s"))
+    with pytest.raises(InputError, match="Give the times as t"):
+        SINDy(Terms(["cos(2*t)"])).fit(dated).predict(dated[100:])
+
+
 def test_edmd_says_that_it_leaves_the_index_alone():
     indexed = SWING.set_index("t")
     assert "count samples" in str(EDMD(Coordinates()).fit(indexed).summary()["warnings"])

@@ -145,8 +145,11 @@ def _elapsed(clock: Any) -> np.ndarray:
     return values - values[0] if values.dtype.kind == "M" else values
 
 
-def own_times(data: Any, variables: Sequence[str]) -> list[np.ndarray] | None:
-    """Give the times that labelled tables carry beside these variables, if they all do."""
+def own_times(data: Any, variables: Sequence[str], dates: bool = True) -> list[np.ndarray] | None:
+    """Give the times that labelled tables carry beside these variables, if all do and they rise.
+
+    Dates count from each table's first row, so they are of no use where the origin matters.
+    """
 
     def clock(table: Any) -> Any:
         if (found := _split_clock(table)[1]) is not None:
@@ -158,13 +161,18 @@ def own_times(data: Any, variables: Sequence[str]) -> list[np.ndarray] | None:
         return time_index(table)
 
     clocks = list(map(clock, _parts(data)))
-    return None if any(each is None for each in clocks) else list(map(_elapsed, clocks))
+    if any(each is None or each.dtype.kind not in "fium" + "M" * dates for each in clocks):
+        return None
+    times = list(map(_elapsed, clocks))
+    return (
+        times if all(each.ndim == 1 and (each[1:] >= each[:-1]).all() for each in times) else None
+    )
 
 
 def time_index(table: Any) -> Any:
     """Give a pandas object's index if it rises, and is named as the time or holds dates."""
-    index = getattr(table, "index", None)
-    if not getattr(index, "is_monotonic_increasing", False) or index is None:
+    index: Any = getattr(table, "index", None)
+    if not getattr(index, "is_monotonic_increasing", False):
         return None
     return index if TIME.fullmatch(str(index.name)) or index.dtype.kind in "mM" else None
 

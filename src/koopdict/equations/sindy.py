@@ -310,7 +310,8 @@ class SINDy(Discovery):
         check_is_fitted(self)
         model = self.model_
         tables = as_tables(x, "x", model.columns, gaps=True)[0]
-        t = own_times(x, model.columns) if t is None else t
+        if t is None:
+            t = own_times(x, model.columns, dates=not model.uses(model.time_name))
         if t is None and model.uses(model.time_name):
             raise InputError(f"The terms depend on {model.time_name}. Give the times as t.")
         times = None if t is None else as_times(t, tables, repeats=True)

@@ -219,7 +219,7 @@ def _step(text: str, unit: str, is_rate: bool, mark: str | None) -> tuple[float,
     if not value > 0:
         return None
     if not is_rate:
-        places = re.fullmatch(r"0[.,](\d{5,})", parts[1])  # as %f prints, and no person would
+        places = re.fullmatch(r"0[.,](\d{6,})", parts[1])  # as %f prints, and no person would
         return value, unit, 0.5 * 10.0 ** -len(places[1]) / value if places else 0.0
     hertz = RATE_UNIT.fullmatch(unit)
     return (1 / (value * PREFIXES.get(hertz[1], 1)), "s", 0.0) if hertz else None
