@@ -164,9 +164,8 @@ def own_times(data: Any, variables: Sequence[str], dates: bool = True) -> list[n
     if any(each is None or each.dtype.kind not in "fium" + "M" * dates for each in clocks):
         return None
     times = list(map(_elapsed, clocks))
-    return (
-        times if all(each.ndim == 1 and (each[1:] >= each[:-1]).all() for each in times) else None
-    )
+    rising = all(each.ndim == 1 and (each[1:] >= each[:-1]).all() for each in times)
+    return times if rising else None
 
 
 def time_index(table: Any) -> Any:
