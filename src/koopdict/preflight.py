@@ -3,7 +3,6 @@
 The objects refuse all of them again when they are built, and more besides.
 """
 
-from pathlib import Path
 from typing import Any
 
 from koopdict import settings as rules
@@ -24,8 +23,8 @@ def check_config(settings: dict[str, Any]) -> None:
     if not isinstance(settings["seed"], int) or settings["seed"] < 0:
         raise InputError(f"seed must be a whole number ≥ 0, not {settings['seed']!r}.")
     for key, kind in {"apply": "model", "ckpt_path": "checkpoint"}.items():
-        if settings[key] and not Path(str(settings[key])).is_file():
-            raise InputError(f"There is no {kind} file at {settings[key]}. Check the path.")
+        if settings[key]:
+            rules.check_file(str(settings[key]), kind)
     dictionary, solver = _ours(settings, "dictionary"), _ours(settings, "solver")
     for key in ("n", "degree"):
         if dictionary.get(key) is not None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 from koopdict.errors import InputError
@@ -90,6 +91,12 @@ def check_size(size: int, setting: str) -> None:
     """Refuse a count of functions that is impossible or beyond the limit."""
     if not isinstance(size, Integral) or not 1 <= size <= MAX_FUNCTIONS:
         raise InputError(f"{setting} must be a whole number from 1 to {MAX_FUNCTIONS}, not {size}.")
+
+
+def check_file(path: str | Path, kind: str) -> None:
+    """Refuse a path at which there is no model or checkpoint. `kind` says which."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no {kind} file at {path}. Check the path.")
 
 
 def terms_by_equation(terms: Sequence[str] | Mapping[str, Sequence[str]]) -> dict[str, list[str]]:

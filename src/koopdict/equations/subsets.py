@@ -37,12 +37,12 @@ def best_subset(
         for family in (each for each in families if each and len(each[0]) <= most):
             family_costs = costs(np.array(family, dtype=int).reshape(len(family), -1))
             found.append((float(family_costs.min()), family[family_costs.argmin()]))
-        return min(found)
+        return min(found, default=(math.inf, ()))
 
     def improve(cost: float, kept: tuple[int, ...]) -> tuple[float, tuple[int, ...]]:
         """Drop, add or swap one column at a time, while that pays."""
         while True:
-            move = cheapest([[kept], *([each] for each in _best_moves(table, kept, prices))])
+            move = cheapest([[each] for each in _best_moves(table, kept, prices)])
             if move[0] >= cost * (1 - 1e-9):
                 return cost, kept
             cost, kept = move

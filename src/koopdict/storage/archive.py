@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from koopdict.errors import InputError
+from koopdict.settings import check_file
 
 # Checkpoints of version 1 may hold an optimizer's damping as one.
 _NUMPY_FLOAT: list[Any] = [np.float64().__reduce__()[0], np.dtype, np.dtypes.Float64DType]
@@ -34,8 +35,7 @@ def write_archive(content: dict[str, Any], path: str | Path) -> None:
 
 def read_archive(path: str | Path, kind: str) -> dict[str, Any]:
     """Read an archive of tensors and plain values. `kind` names it in messages."""
-    if not Path(path).is_file():
-        raise InputError(f"There is no {kind} file at {path}. Check the path.")
+    check_file(path, kind)
     try:
         with zipfile.ZipFile(path) as archive:  # torch does not verify its own checksums
             intact = archive.testzip() is None

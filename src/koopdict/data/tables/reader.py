@@ -107,11 +107,15 @@ def _runs(parts: list[Roles], join: bool) -> list[list[Roles]]:
     return list(runs.values())
 
 
+def _run_name(part: Roles) -> str:
+    return " ".join(str(part.table.columns[index][0]) for index in part.id)
+
+
 def _similar_ids(runs: list[list[Roles]]) -> list[str]:
     """Warn of runs whose names differ only as typing does, such as `Bob` and `bob.`."""
     spellings: dict[str, set[str]] = {}
     for part, *_ in runs:
-        name = " ".join(str(part.table.columns[index][0]) for index in part.id)
+        name = _run_name(part)
         if name[0].isalpha():
             spellings.setdefault(identifier(name, keep_unit=True).casefold(), set()).add(name)
     return [
@@ -128,7 +132,7 @@ def _returning_ids(runs: list[list[Roles]]) -> list[str]:
     for part, *_ in runs:
         rows = np.zeros(1) if part.table.rows is None else part.table.rows
         if 0 < len(breaks := np.flatnonzero(np.diff(rows) > 2)) < len(rows) / 10:
-            name = " ".join(str(part.table.columns[index][0]) for index in part.id)
+            name = _run_name(part)
             doubts.append(
                 f"{part.table.place(breaks[0] + 1)} goes on with the run {name}, after other rows. "
                 "If it is another run, give it another name: 1.1 and 1.10 count as the same."

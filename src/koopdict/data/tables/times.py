@@ -35,13 +35,13 @@ def find_time(table: Table, taken: Collection[int], ordered: bool) -> int | None
                 ranks[index] = 1
         elif plain or name == "T" or _is_likely(table, index):
             values = table.numbers(index) if plain else table.blocks([index], gaps=True)[0][:, 0]
-            steps = np.diff(_evened(values.astype(float)))
+            steps = np.diff(values.astype(float))
             # A few times may repeat, where an input steps.
             rises = (steps >= 0).all() and (steps == 0).sum() <= ordered * len(steps) / 3
             if plain and (ordered or rises):
                 ranks[index] = 0
             # A temperature may rise too, but hardly in even steps.
-            elif rises and (name != "T" or np.allclose(steps, steps[:1], 1e-3, 0)):
+            elif rises and (name != "T" or _is_even(values.astype(float))):
                 ranks[index] = 2
             elif name != "T" and np.isnan(values).any() and (steps > 0).mean() > 0.5:
                 ranks[index] = 2  # so that its missing cells get reported
@@ -50,6 +50,11 @@ def find_time(table: Table, taken: Collection[int], ordered: bool) -> int | None
                     f"{name} starts anew, so it was not taken as the time. {hint}"
                 )
     return min(ranks, key=ranks.__getitem__, default=None)
+
+
+def _is_even(times: np.ndarray) -> bool:
+    steps = np.diff(_evened(times))
+    return np.allclose(steps, steps[:1], 1e-3, 0)
 
 
 def _is_likely(table: Table, index: int) -> bool:

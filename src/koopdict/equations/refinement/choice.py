@@ -42,6 +42,7 @@ class Choice:
         self.allowed, self.pool, self.tick = proposals.allowed, proposals.pool, tick
         self.candidates, self.lost = self.allowed.sum() + proposals.screened, proposals.lost
         self.work, self.most_work = 0, _MOST_GROWING if proposals.grown else _MOST_FITS
+        self.longest = _LONGEST if proposals.grown else math.inf
         self.rounds = _ROUNDS if proposals.chooses else 0
         self.fits, self.memory, self.tried = (
             [start.without_slopes()],
@@ -174,8 +175,7 @@ class Choice:
     def neighbours(self, fit: Fit, extra: Sequence[np.ndarray] = ()) -> Neighbours:
         """Linearise along a fit, with the slopes of all terms that are worth one."""
         self.work += 1
-        longest = _LONGEST if self.surcharges.any() else math.inf
-        return Neighbours(fit, self.pool(fit.estimate), extra, longest)
+        return Neighbours(fit, self.pool(fit.estimate), extra, self.longest)
 
     def prices(self, estimate: Estimate) -> np.ndarray:
         """Give (terms, equations) prices in −2 ln L. A term pays for new parameters too."""
@@ -218,8 +218,10 @@ class Choice:
 
     def introduce(self, terms: list[int], parameters: np.ndarray, equations: Iterable[int]) -> None:
         """Try terms that the best fit lacks, with these parameters, in place of any others."""
+        if self.is_spent:
+            return
         best = self.best
-        for equation in () if self.is_spent else equations:
+        for equation in equations:
             added = np.zeros_like(self.allowed)
             added[terms, equation] = self.allowed[terms, equation]
             # A faint coefficient leaves the solution alone, yet gives the parameters a direction.

@@ -46,8 +46,8 @@ def against_measurements(
             and len(model.states) > 6
         )
         # Grown terms that are exact may yet be a series, and no regression has chosen among them.
-        is_clean = candidate.remarks["derivative"] != "weak" and not candidate.earlier
-        if refine is False or (refine is None and (is_large or is_clean)):
+        may_suffice = candidate.remarks["derivative"] != "weak" and not candidate.earlier
+        if refine is False or (refine is None and (is_large or may_suffice)):
             fit = stages.follow(model, data)
         suffices = fit and (
             (data.is_plain and stages.is_exact(fit))
