@@ -21,6 +21,8 @@ from koopdict import (
 from koopdict.systems.odes import PARAMETRIC
 
 STORED = Path(__file__).parent / "version_1"
+SECOND = Path(__file__).parent / "version_2"
+SECOND_RESULTS = json.loads((SECOND / "predictions.json").read_text())
 
 
 class Squares(torch.nn.Module):
@@ -61,6 +63,23 @@ def test_version_1_files_still_open(name):
     model = load(STORED / f"{name}.pt")
     np.testing.assert_allclose(model.predict(np.array(expected["x"])), expected["y"], atol=1e-9)
     assert model.summary()["score"] == expected["score"]
+
+
+@pytest.mark.parametrize("name", SECOND_RESULTS)
+def test_version_2_files_still_open_and_save_again(name, tmp_path):
+    expected, opened = SECOND_RESULTS[name], load(SECOND / f"{name}.pt")
+    opened.save(tmp_path / "again.pt")
+    for model in opened, load(tmp_path / "again.pt"):
+        assert set(expected["keys"]) <= set(model.summary())
+        assert model.summary()["score"] == expected["score"]
+        for call in expected["calls"]:
+            arguments = [np.array(x) if isinstance(x, list) else x for x in call["arguments"]]
+            keywords = {key: np.array(x) for key, x in call["keywords"].items()}
+            found = getattr(model, call["method"])(*arguments, **keywords)[-4:]
+            # A reconstruction is a fit of its own, which stops within a tolerance.
+            tolerance = 1e-3 if call["method"] == "reconstruct" else 1e-7
+            np.testing.assert_allclose(found.real, call["real"], atol=tolerance)
+            np.testing.assert_allclose(found.imag, call["imaginary"], atol=tolerance)
 
 
 def test_a_module_that_holds_code_is_loaded_into_a_new_one(walk, tmp_path):
