@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from koopdict import EDMD, Gaussians, InputError, KoopdictWarning, Monomials, SINDy, Terms
+from koopdict import EDMD, Gaussians, InputError, KoopdictWarning, Monomials, SINDy, Terms, load
 from koopdict.report import board, terminal
 from koopdict.report.figures import remove_figures, save_figures
 
@@ -74,7 +74,7 @@ def test_a_greek_name_on_a_narrow_terminal_and_configs_of_ones_own(command, tmp_
         ("data.path=absent.csv", "absent.csv"),
         ("data.time=clock", "clock"),
         ("data.inputs=[torque]", "inputs must name"),
-        ("estimator.sparse=no", "true or false"),
+        ("estimator.sparse=maybe", "true or false"),
         ("solver.name=newton", "no solver"),
         ("ckpt_path=last.ckpt", "no checkpoint"),
         ("dictionary.terms=['2 theta']", "Cannot read"),
@@ -115,3 +115,26 @@ def test_an_input_is_found_in_any_spelling(spelling):
     frame = pd.DataFrame({"x": X[:, 0], "Drive force (N)": X[::-1, 0]})
     model = SINDy(Monomials(1), inputs=spelling).fit(frame, 2 * X[::-1])
     assert model.equations() == ["x' = 2 Drive_force"]
+
+
+@pytest.mark.parametrize(("word", "meaning"), [("no", False), ("Off", False), ("yes", True)])
+def test_a_word_given_as_a_flag_means_what_it_says(word, meaning, walk):
+    worded, plain = (EDMD(Monomials(2), reversible=flag).fit(walk) for flag in (word, meaning))
+    np.testing.assert_array_equal(worded.eigenvalues_, plain.eigenvalues_)
+
+
+def test_the_command_takes_no_for_false_in_every_group(command, walk, monkeypatch):
+    monkeypatch.setattr("koopdict.runs._draw", lambda *_: [])
+    np.save("x.npy", walk)
+    flags = "estimator.reversible=no", "dictionary.trainable=no", "dictionary.n=4"
+    command("experiment=edmd", "data.path=x.npy", "logger=none", *flags)
+    model = load("run/model.pt")
+    assert model.reversible is False
+    assert not model.dictionary_.learned()
+
+
+def test_replicates_at_one_time_can_be_predicted():
+    t = np.linspace(0, 5, 200)
+    model = SINDy(Terms(["x"]), refine=False).fit(pd.DataFrame({"t": t, "x": np.exp(-t)}))
+    rates = model.predict(pd.DataFrame({"t": [0.0, 0, 0, 1, 2], "x": [1.0, 2, 3, 4, 5]}))
+    np.testing.assert_allclose(rates[:, 0], -np.arange(1, 6), rtol=1e-3)

@@ -24,6 +24,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from koopdict.errors import InputError, printable
 from koopdict.preflight import FOR_THE_ESTIMATOR, check_config, check_names
+from koopdict.settings import as_meant
 
 _PACKAGE = Path(__file__).parent
 _CHECKOUT = _PACKAGE.parents[1]
@@ -80,7 +81,9 @@ def _command(context: Any) -> str:
 
 def _build(group: str, settings: dict[str, Any]) -> Any:
     """Call a config group's `_target_`, and put what goes wrong in the user's terms."""
-    settings = {k: v for k, v in settings.items() if k not in FOR_THE_ESTIMATOR.get(group, {})}
+    others = FOR_THE_ESTIMATOR.get(group, {})
+    ours = str(settings.get("_target_")).startswith("koopdict.")
+    settings = {k: as_meant(k, v) if ours else v for k, v in settings.items() if k not in others}
     try:
         return hydra.utils.instantiate(settings, _convert_="all")
     except InstantiationException as error:

@@ -13,6 +13,7 @@ SOLVERS = ("varpro", "adam", "gd", "sgd", "nesterov")
 EVERY_EQUATION = "*"
 
 _FLAGS = "reversible sparse search refine trainable per_axis precondition join dayfirst"
+_YES, _NO = ("true", "yes", "on"), ("false", "no", "off")
 _Rule = tuple[Callable[[Any], bool], str]  # the test, and what it asks for
 
 
@@ -38,8 +39,13 @@ def _choice(*choices: str) -> _Rule:
 
 
 def _is_flag(value: Any) -> bool:
-    """Any word would count as true, so only those pass that mean it."""
-    return not isinstance(value, str) or value.lower() in ("true", "yes", "on")
+    return not isinstance(value, str) or value.lower() in _YES + _NO
+
+
+def as_meant(name: str, value: Any) -> Any:
+    """Give False for a flag that says "no", which like any word would count as true."""
+    denied = name in _FLAGS.split() and isinstance(value, str) and value.lower() in _NO
+    return False if denied else value
 
 
 def _is_order(value: Any) -> bool:

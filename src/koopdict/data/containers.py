@@ -164,7 +164,7 @@ def own_times(data: Any, variables: Sequence[str], dates: bool = True) -> list[n
     if any(each is None or each.dtype.kind not in "fium" + "M" * dates for each in clocks):
         return None
     times = list(map(_elapsed, clocks))
-    rising = all(each.ndim == 1 and (each[1:] >= each[:-1]).all() for each in times)
+    rising = all(each.ndim == 1 and not stalls(each, repeats=True).size for each in times)
     return times if rising else None
 
 

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from koopdict.dictionaries import Dictionary
 from koopdict.errors import InputError, KoopdictWarning
-from koopdict.settings import check_settings
+from koopdict.settings import as_meant, check_settings
 from koopdict.storage.model_file import write_model
 from koopdict.storage.plain import plain
 from koopdict.training.objective import Problem
@@ -33,6 +33,9 @@ class Estimator(BaseEstimator):
     seed: int
     model_: Any
     _model_classes: tuple[type, ...]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, as_meant(name, value))
 
     @property
     def n_features_in_(self) -> int:
