@@ -16,7 +16,7 @@ from koopdict import (
     Terms,
 )
 from koopdict.data.molecules import read_molecule
-from koopdict.koopman import pairs as pairs_module
+from koopdict.koopman.samples import pairs as pairs_module
 from koopdict.systems import diffusions
 
 EXACT = np.exp([-0.5, -1])

@@ -10,8 +10,8 @@ from scipy.signal import lfilter
 from koopdict import EDMD, Coordinates, Gaussians, InputError, KoopdictWarning, Monomials, load
 from koopdict.data.records import Series
 from koopdict.dictionaries import Partition, Projected
-from koopdict.koopman import reduction
-from koopdict.koopman.pairs import Pairs
+from koopdict.koopman.reduction import encoder
+from koopdict.koopman.samples.pairs import Pairs
 from koopdict.systems import mixtures
 from koopdict.training.callbacks import LastCheckpoint
 from koopdict.training.module import Learner
@@ -125,7 +125,7 @@ def test_data_too_large_to_encode_at_once_give_the_same(switch, tmp_path, monkey
     np.save(tmp_path / "x.npy", switch[0])
     mapped, model = np.load(tmp_path / "x.npy", mmap_mode="r"), EDMD(lag=2, max_steps=0)
     expected = model.fit(mapped).eigenvalues_
-    monkeypatch.setattr(reduction, "_HELD_NUMBERS", 5000)
+    monkeypatch.setattr(encoder, "HELD_NUMBERS", 5000)
     np.testing.assert_allclose(model.fit(mapped).eigenvalues_, expected, atol=1e-7)
     sent = pickle.dumps(Pairs.of(model.model_.states_of(model.record(mapped)), 2))
     assert len(sent) < 10_000
@@ -145,7 +145,7 @@ def test_a_projected_run_resumes_and_one_of_version_1_stays_unprojected(
     assert EDMD(Gaussians(None)).fit_record(series, resume).summary() == unbroken
 
     with monkeypatch.context() as patch:  # write as version 1 did
-        patch.setattr("koopdict.koopman.start.FEW_INPUTS", 99)
+        patch.setattr("koopdict.koopman.reduction.start.FEW_INPUTS", 99)
         state = Learner.get_extra_state
         patch.setattr(
             Learner,

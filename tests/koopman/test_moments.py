@@ -7,13 +7,13 @@ import torch
 from koopdict import Coordinates, Gaussians, Kernel
 from koopdict.data.records import Series
 from koopdict.dictionaries import Partition, Projected
-from koopdict.koopman import frames as frames_module
-from koopdict.koopman import moments as moments_module
-from koopdict.koopman import pairs as pairs_module
-from koopdict.koopman.features import Features
-from koopdict.koopman.moments import moments
-from koopdict.koopman.pairs import Pairs
-from koopdict.koopman.scores import Covariances, vamp2, vamp_e
+from koopdict.koopman.learning import moments as moments_module
+from koopdict.koopman.learning.features import Features
+from koopdict.koopman.learning.moments import moments
+from koopdict.koopman.learning.scores import Covariances, vamp2, vamp_e
+from koopdict.koopman.samples import frames as frames_module
+from koopdict.koopman.samples import pairs as pairs_module
+from koopdict.koopman.samples.pairs import Pairs
 from koopdict.numerics.shards import Shard
 
 

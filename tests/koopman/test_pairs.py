@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from koopdict import InputError
 from koopdict.data.records import Series
-from koopdict.koopman.pairs import Pairs
+from koopdict.koopman.samples.pairs import Pairs
 
 
 def counted(lengths, lag, stride=1):

@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from koopdict import EDMD, Gaussians, InputError, SINDy, Terms
 from koopdict.data.records import Series
-from koopdict.koopman.objective import Vamp
+from koopdict.koopman.learning.objective import Vamp
 from koopdict.systems.odes import PARAMETRIC
 from koopdict.training.callbacks import LastCheckpoint
 from koopdict.training.module import Learner

@@ -16,22 +16,30 @@ from koopdict.data.containers import as_series, as_tables, check_rows, is_many, 
 from koopdict.data.records import Series
 from koopdict.dictionaries import Dictionary, Gaussians, Projected, as_dictionary
 from koopdict.errors import InputError
-from koopdict.koopman import checks, states
-from koopdict.koopman.delays import delayed
-from koopdict.koopman.evidence import Subsample, assess, spectrum_warnings
-from koopdict.koopman.export import Eigenfunctions
-from koopdict.koopman.features import Features, is_partition
-from koopdict.koopman.forecast import Forecast
-from koopdict.koopman.lags import Traces, chapman_kolmogorov, check_lags, implied_timescales, tested
-from koopdict.koopman.loadings import loadings
-from koopdict.koopman.moments import block_moments
-from koopdict.koopman.objective import Information, Vamp
+from koopdict.koopman.forecasts.export import Eigenfunctions
+from koopdict.koopman.learning.eigenvalues import timescales
+from koopdict.koopman.learning.features import Features, is_partition
+from koopdict.koopman.learning.moments import block_moments
+from koopdict.koopman.learning.objective import Information, Vamp
 from koopdict.koopman.output import LabelledOutput
-from koopdict.koopman.pairs import Pairs
-from koopdict.koopman.reduction import Encoder
-from koopdict.koopman.sizing import RIDGE, judged
-from koopdict.koopman.spectrum import Spectrum, timescales
-from koopdict.koopman.start import START_SAMPLES, Start, start
+from koopdict.koopman.reduction.encoder import Encoder
+from koopdict.koopman.reduction.sizing import RIDGE, judged
+from koopdict.koopman.reduction.start import START_SAMPLES, Start, start
+from koopdict.koopman.samples import checks
+from koopdict.koopman.samples.delays import delayed
+from koopdict.koopman.samples.pairs import Pairs
+from koopdict.koopman.spectrum import states
+from koopdict.koopman.spectrum.evidence import Subsample, assess, spectrum_warnings
+from koopdict.koopman.spectrum.forecast import Forecast
+from koopdict.koopman.spectrum.lags import (
+    Traces,
+    chapman_kolmogorov,
+    check_lags,
+    implied_timescales,
+    tested,
+)
+from koopdict.koopman.spectrum.loadings import loadings
+from koopdict.koopman.spectrum.model import Spectrum
 from koopdict.numerics.shards import held_out_blocks
 from koopdict.storage.archive import read_archive
 from koopdict.training.estimator import Estimator, parameter_notes

@@ -10,7 +10,7 @@ from sklearn import get_config
 from sklearn.utils.validation import check_is_fitted
 
 from koopdict.errors import InputError
-from koopdict.koopman.spectrum import Spectrum
+from koopdict.koopman.spectrum.model import Spectrum
 
 _CONTAINERS = ("default", "pandas", "polars")
 

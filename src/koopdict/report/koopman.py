@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from koopdict.koopman import states
-from koopdict.koopman.delays import delayed
-from koopdict.koopman.evidence import Subsample
-from koopdict.koopman.pairs import Pairs
+from koopdict.koopman.samples.delays import delayed
+from koopdict.koopman.samples.pairs import Pairs
+from koopdict.koopman.spectrum import states
+from koopdict.koopman.spectrum.evidence import Subsample
 from koopdict.report import answer, landscape, oscillations
 from koopdict.report.dictionary import draw_dictionary
 from koopdict.report.figures import Figures, panels

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
-from koopdict.koopman.evidence import Subsample
-from koopdict.koopman.spectrum import Spectrum
+from koopdict.koopman.spectrum.evidence import Subsample
+from koopdict.koopman.spectrum.model import Spectrum
 from koopdict.report import answer
 from koopdict.report.figures import panels
 

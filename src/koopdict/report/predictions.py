@@ -13,7 +13,7 @@ from koopdict.equations.variables import SPACE_NAMES
 from koopdict.errors import InputError
 from koopdict.estimators import EDMD, PDEFind, SINDy
 from koopdict.formulas.spelling import respell
-from koopdict.koopman.checks import check_complete
+from koopdict.koopman.samples.checks import check_complete
 from koopdict.report.tables import write_csv
 
 Columns = dict[str, np.ndarray]

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopdict.koopman.scores import Covariances
+from koopdict.koopman.learning.scores import Covariances
+from koopdict.koopman.samples.observables import observables
 from koopdict.numerics.least_squares import whitener
 
 MOST_CARRIED = 200  # the linear part costs the square of the number of observables
@@ -52,18 +53,3 @@ class Forecast:
             return 0.0
         growth = max(1, np.abs(np.linalg.eigvals(self.carry)).max())
         return missed @ self.carry @ np.linalg.matrix_power(self.carry / growth, steps - 1)
-
-
-def observables(points: Tensor, angles: list[bool]) -> Tensor:
-    """Give the state in (..., variables, samples), with each angle as a cosine and a sine."""
-    if not any(angles):
-        return points
-    cosines = points.where(~torch.tensor(angles)[:, None], points.cos())
-    return torch.cat([cosines, points[..., angles, :].sin()], dim=-2)
-
-
-def as_observables(x: np.ndarray, angles: list[bool]) -> np.ndarray:
-    """As `observables`, for an array of (..., samples, variables)."""
-    if not any(angles):
-        return np.asarray(x, dtype=float)
-    return observables(torch.from_numpy(np.array(x, dtype=float)).mT, angles).mT.numpy()

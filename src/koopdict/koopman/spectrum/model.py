@@ -12,19 +12,20 @@ from torch import Tensor
 from koopdict.data.mapped import slabs
 from koopdict.data.records import Series
 from koopdict.errors import InputError
-from koopdict.koopman.delays import delayed, windows
-from koopdict.koopman.evaluators import LEAST_WEIGHT, Evaluation, Weighted
-from koopdict.koopman.features import Features
-from koopdict.koopman.forecast import Forecast, as_observables
-from koopdict.koopman.moments import block_moments, quick_block_moments
-from koopdict.koopman.pairs import Pairs
-from koopdict.koopman.reduction import Encoder
-from koopdict.koopman.scores import Covariances, cut_off, koopman_matrix, vamp_e
+from koopdict.koopman.learning.eigenvalues import eigenpairs, oscillating
+from koopdict.koopman.learning.evaluators import LEAST_WEIGHT, Evaluation, Weighted
+from koopdict.koopman.learning.features import Features
+from koopdict.koopman.learning.moments import block_moments, quick_block_moments
+from koopdict.koopman.learning.scores import Covariances, cut_off, koopman_matrix, vamp_e
+from koopdict.koopman.reduction.encoder import Encoder
+from koopdict.koopman.samples.delays import delayed, windows
+from koopdict.koopman.samples.observables import as_observables
+from koopdict.koopman.samples.pairs import Pairs
+from koopdict.koopman.spectrum.forecast import Forecast
 from koopdict.numerics.least_squares import whitener
 
 _VALUES_AT_ONCE = 2**17  # they stay in the cache
 _FORECAST_PAIRS = 10_000  # for the forecast of encoded inputs, whose cost grows with their number
-_UNDAMPED = 5e-4  # the growth or decay in one radian
 _FORECAST_RIDGE = 0.01  # as a multiple of the ridge in training
 
 
@@ -247,40 +248,3 @@ def _moments_and_forecast(
             add_states(torch.from_numpy(points).mT[None], chunk)
             sums += chunk.values @ chunk.values.mT  # only x's moments are used
     return blocks, Forecast.fit(Covariances.of(sums, ridge), products)
-
-
-def eigenpairs(
-    operator: Tensor, basis: Tensor, c: Covariances, symmetric: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Solve the whitened, centred operator, and put the constant back."""
-    values, vectors = (np.linalg.eigh if symmetric else np.linalg.eig)(operator.numpy())
-    right = basis.numpy() @ vectors
-    # Fix each phase by the function that the eigenfunction resembles most.
-    likeness = c.xx.numpy() @ right
-    phases = np.sign(likeness[np.abs(likeness).argmax(0), np.arange(len(values))])
-    right, left = right / phases, basis.numpy() @ np.linalg.pinv(vectors).T * phases
-    gaps = np.where(np.abs(values - 1) > 1e-8, values - 1, np.inf)
-    offsets = (c.mean_y - c.mean_x).numpy() @ right / gaps - c.mean_x.numpy() @ right
-    constant = np.eye(len(right) + 1, 1)
-    right = np.hstack([constant, np.vstack([offsets, right])])
-    left = np.hstack([constant, np.vstack([-c.mean_x.numpy() @ left, left])])
-    values = np.r_[1, values]
-    # Chance would order a cycle's harmonics, so they follow the constant by rising frequency.
-    moduli, turns = np.abs(values).round(9), np.abs(np.angle(values))
-    moduli[np.abs(moduli - 1) < _UNDAMPED * turns] = 1
-    order = np.lexsort((-values.imag, turns, np.arange(len(values)) > 0, -moduli))
-    return values[order], right[:, order], left[:, order]
-
-
-def oscillating(eigenvalues: np.ndarray) -> np.ndarray:
-    """Tell which eigenvalues turn by more than half a radian in one timescale."""
-    return np.abs(eigenvalues.imag) > -0.5 * np.log(np.abs(eigenvalues).clip(1e-12, 1 - 1e-12))
-
-
-def timescales(eigenvalues: np.ndarray, lag_time: float | np.ndarray) -> np.ndarray:
-    """Give −τ / ln|λ|, or NaN where an eigenvalue does not decay."""
-    moduli = np.abs(eigenvalues)
-    decaying = moduli < 1 - 1e-12
-    return np.where(
-        decaying, -lag_time / np.log(np.where(decaying, moduli, 0.5).clip(1e-300)), np.nan
-    )

@@ -5,12 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from koopdict.koopman.evaluators import Differentiable
-from koopdict.koopman.features import Features
-from koopdict.koopman.frames import Frames
-from koopdict.koopman.moments import block_moments, moments
-from koopdict.koopman.pairs import Pairs
-from koopdict.koopman.scores import (
+from koopdict.koopman.learning.evaluators import Differentiable
+from koopdict.koopman.learning.features import Features
+from koopdict.koopman.learning.moments import block_moments, moments
+from koopdict.koopman.learning.scores import (
     Covariances,
     held_out_information,
     information,
@@ -18,6 +16,8 @@ from koopdict.koopman.scores import (
     vamp2,
     vamp_e,
 )
+from koopdict.koopman.samples.frames import Frames
+from koopdict.koopman.samples.pairs import Pairs
 from koopdict.numerics.least_squares import Quadratic
 from koopdict.training.objective import Objective
 from koopdict.training.solver import Solver

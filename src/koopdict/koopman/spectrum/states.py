@@ -8,10 +8,10 @@ from scipy.optimize import minimize
 
 from koopdict.data.records import Series
 from koopdict.errors import InputError
-from koopdict.koopman.evidence import NOISE, SEPARATION, Subsample
-from koopdict.koopman.lags import HIDDEN_CYCLE
-from koopdict.koopman.pairs import Pairs
-from koopdict.koopman.spectrum import Spectrum
+from koopdict.koopman.samples.pairs import Pairs
+from koopdict.koopman.spectrum.evidence import NOISE, SEPARATION, Subsample
+from koopdict.koopman.spectrum.lags import HIDDEN_CYCLE
+from koopdict.koopman.spectrum.model import Spectrum
 from koopdict.numerics.clusters import k_means
 
 _CRISP = 0.72  # the mean degree to which samples belong to their own state

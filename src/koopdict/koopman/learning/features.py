@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from koopdict.dictionaries.base import Dictionary, Standardiser
 from koopdict.dictionaries.gaussians import Gaussians, Partition
 from koopdict.dictionaries.projected import Projected
-from koopdict.koopman.evaluators import Autograd, Cells, Differentiable, Exponentials
+from koopdict.koopman.learning.evaluators import Autograd, Cells, Differentiable, Exponentials
 
 
 class Features(nn.Module):

@@ -11,11 +11,11 @@ from scipy.stats import gmean
 from torch import Tensor
 
 from koopdict.dictionaries import Coordinates, Dictionary, Gaussians, Partition, Projected
-from koopdict.koopman.features import Features
-from koopdict.koopman.moments import block_moments
-from koopdict.koopman.pairs import FOLDS, Pairs
-from koopdict.koopman.scores import EXACT, Covariances, held_out_information, information
-from koopdict.koopman.spectrum import oscillating
+from koopdict.koopman.learning.eigenvalues import oscillating
+from koopdict.koopman.learning.features import Features
+from koopdict.koopman.learning.moments import block_moments
+from koopdict.koopman.learning.scores import EXACT, Covariances, held_out_information, information
+from koopdict.koopman.samples.pairs import FOLDS, Pairs
 
 DIRECTIONS = (1, 2, 3, 4, 6, 8, 12)
 _FIRST_DIRECTIONS = 8  # the search starts from TICA's count, up to this

@@ -11,9 +11,10 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from koopdict.koopman.pairs import Pairs
-from koopdict.koopman.scores import Covariances, symmetrised
-from koopdict.koopman.spectrum import Spectrum, is_drifting, oscillating, timescales
+from koopdict.koopman.learning.eigenvalues import oscillating, timescales
+from koopdict.koopman.learning.scores import Covariances, symmetrised
+from koopdict.koopman.samples.pairs import Pairs
+from koopdict.koopman.spectrum.model import Spectrum, is_drifting
 from koopdict.numerics.least_squares import whitener
 
 _RESAMPLES = 400

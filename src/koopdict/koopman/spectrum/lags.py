@@ -15,11 +15,12 @@ from scipy import fft
 
 from koopdict.data.records import Series
 from koopdict.errors import InputError
-from koopdict.koopman.evaluators import LEAST_WEIGHT
-from koopdict.koopman.evidence import NOISE, correlations, modulus_interval, rates
-from koopdict.koopman.pairs import RESIDENT_NUMBERS, check_lag
-from koopdict.koopman.scores import Covariances
-from koopdict.koopman.spectrum import Spectrum, eigenpairs, timescales
+from koopdict.koopman.learning.eigenvalues import eigenpairs, timescales
+from koopdict.koopman.learning.evaluators import LEAST_WEIGHT
+from koopdict.koopman.learning.scores import Covariances
+from koopdict.koopman.samples.pairs import RESIDENT_NUMBERS, check_lag
+from koopdict.koopman.spectrum.evidence import NOISE, correlations, modulus_interval, rates
+from koopdict.koopman.spectrum.model import Spectrum
 from koopdict.numerics.least_squares import whitener
 from koopdict.numerics.shards import BLOCKS
 

@@ -11,11 +11,11 @@ from torch import nn
 from koopdict.data.records import Series
 from koopdict.dictionaries import Coordinates, Dictionary, Gaussians, Projected, as_dictionary
 from koopdict.errors import InputError
-from koopdict.koopman.delays import count_delays, delayed
-from koopdict.koopman.features import Features
-from koopdict.koopman.pairs import Pairs
-from koopdict.koopman.reduction import Reduction, reduce
-from koopdict.koopman.sizing import choose_size
+from koopdict.koopman.learning.features import Features
+from koopdict.koopman.reduction.sizing import choose_size
+from koopdict.koopman.reduction.tica import Reduction, reduce
+from koopdict.koopman.samples.delays import count_delays, delayed
+from koopdict.koopman.samples.pairs import Pairs
 from koopdict.settings import check_size
 
 FEW_INPUTS = 4  # Gaussians can cover so many dimensions; more are projected

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from koopdict.koopman.spectrum import Spectrum
+from koopdict.koopman.spectrum.model import Spectrum
 
 
 class Eigenfunctions(nn.Module):

@@ -7,10 +7,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from koopdict.data.records import Series
 from koopdict.errors import InputError
-from koopdict.koopman.forecast import MOST_CARRIED, as_observables
-from koopdict.koopman.pairs import Pairs
+from koopdict.koopman.samples.observables import as_observables
+from koopdict.koopman.samples.pairs import Pairs
 
 _LADDER = (0, 1, 2, 3, 5, 8, 12, 20, 30, 50, 70, 100, 140, 199)
+_MOST_COLUMNS = 200
 _WINDOWS = 5000  # enough to tell forecast errors apart to about 1%
 _PAIRS_PER_COLUMN = 6  # with fewer, Akaike's correction no longer holds
 _NEGLIGIBLE_GAIN = 0.01  # in the logarithm of the squared forecast error
@@ -60,7 +61,7 @@ def count_delays(series: Series, lag: int) -> int:
     ladder = [
         count
         for count in _LADDER
-        if (count + 1) * width <= MOST_CARRIED
+        if (count + 1) * width <= _MOST_COLUMNS
         and (lengths - 2 * count - lag).clip(0).sum() >= _PAIRS_PER_COLUMN * (count + 1) * width
         and 4 * count <= lengths.max()
     ]

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from koopdict.koopman.evidence import Subsample
-from koopdict.koopman.forecast import as_observables
-from koopdict.koopman.pairs import Pairs
-from koopdict.koopman.spectrum import Spectrum
+from koopdict.koopman.samples.observables import as_observables
+from koopdict.koopman.samples.pairs import Pairs
+from koopdict.koopman.spectrum.evidence import Subsample
+from koopdict.koopman.spectrum.model import Spectrum
 
 _SAMPLES = 2500  # a correlation is then good to 0.02
 _NAMED = 5

@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from koopdict.koopman.evaluators import Differentiable, Evaluation, Weighted
-from koopdict.koopman.frames import Frames
-from koopdict.koopman.pairs import Pairs
+from koopdict.koopman.learning.evaluators import Differentiable, Evaluation, Weighted
+from koopdict.koopman.samples.frames import Frames
+from koopdict.koopman.samples.pairs import Pairs
 
 Evaluator = Differentiable | Weighted
 KEPT_NUMBERS = 2**25  # up to this many values of ψ are kept for the gradient; more are recomputed

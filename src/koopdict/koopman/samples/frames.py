@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopdict.koopman.pairs import RESIDENT_NUMBERS, Pairs
+from koopdict.koopman.samples.pairs import RESIDENT_NUMBERS, Pairs
 
 FEWEST_PAIRS = 20_000  # with fewer, the second pass over the ends costs what is saved
 _LONGEST_SHIFT = 100  # a chunk evaluates so many frames beyond its own, of 256 at least

@@ -15,16 +15,15 @@ import numpy as np
 import torch
 from scipy.linalg import eigh
 from sklearn.utils.extmath import randomized_svd
-from torch import Tensor, nn
+from torch import Tensor
 
-from koopdict.data.containers import numbered
-from koopdict.data.mapped import by_reference, slabs
 from koopdict.data.records import Series
 from koopdict.dictionaries.base import Standardiser
 from koopdict.errors import InputError
-from koopdict.koopman.forecast import as_observables, observables
-from koopdict.koopman.pairs import FOLDS, Pairs
-from koopdict.koopman.scores import Covariances
+from koopdict.koopman.learning.scores import Covariances
+from koopdict.koopman.reduction.encoder import HELD_NUMBERS, Encoded, Encoder
+from koopdict.koopman.samples.observables import as_observables
+from koopdict.koopman.samples.pairs import FOLDS, Pairs
 from koopdict.numerics.least_squares import whitener
 
 MOST_COORDINATES = 64
@@ -33,80 +32,9 @@ _MOST_COLUMNS = 2000  # TICA's memory grows with their square
 _MOST_COMPONENTS = 100  # of an SVD
 _NOISE_FLOOR = 1.2  # the leading singular values of noise lie within this ratio of each other
 _ROUNDING = 1e-6  # of the largest singular value; whitening would magnify what lies below
-_HELD_NUMBERS = 2**25  # of an SVD's sample, and of encoded data; more are encoded as they are read
 _ERRORS = 2.5  # standard errors of a held-out correlation
 _LEAST_CORRELATION, _SURE_CORRELATION = 0.05, 0.6
 _JITTER = 1e-12  # on standardised variances, for inputs that repeat each other
-
-
-class Encoder(nn.Module):
-    """A fixed affine map from (samples, inputs) to (samples, coordinates).
-
-    It sees an angle as a cosine and a sine.
-    """
-
-    mean: Tensor  # (observables,)
-    basis: Tensor  # (observables, coordinates)
-
-    def __init__(self, angles: list[bool], mean: Tensor, basis: Tensor) -> None:
-        super().__init__()
-        self.angles = angles
-        self.register_buffer("mean", mean)
-        self.register_buffer("basis", basis.contiguous())
-
-    def stored(self) -> list[Any]:
-        """Give what a model file holds, which `restored` takes."""
-        return [self.angles, self.mean, self.basis]
-
-    @classmethod
-    def restored(cls, *stored: Any) -> Encoder:
-        return cls(*stored)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return (observables(x.T, self.angles).T - self.mean) @ self.basis
-
-    def encode(self, x: np.ndarray) -> np.ndarray:
-        """As a call, for an array of any size."""
-        parts = [self(torch.from_numpy(np.array(part, dtype=float))) for part in slabs(x)]
-        return torch.cat(parts).numpy() if parts else np.empty((0, self.basis.shape[1]))
-
-    def series(self, series: Series) -> Series:
-        """Encode a series: at once if the result is small, and else as its rows are read."""
-        size = self.basis.shape[1]
-        small = size * sum(map(len, series.trajectories)) <= _HELD_NUMBERS
-        encode: Any = self.encode if small else lambda x: _Encoded(x, self)
-        return replace(
-            series,
-            trajectories=list(map(encode, series.trajectories)),
-            targets=series.targets and list(map(encode, series.targets)),
-            names=numbered("u", size),
-            periodic=False,
-        )
-
-
-@dataclass
-class _Encoded:
-    """Stands in for the encoded rows, wherever `Pairs` reads a trajectory."""
-
-    rows: np.ndarray
-    encoder: Encoder
-    base = None
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.rows), self.encoder.basis.shape[1]
-
-    def __getitem__(self, index: Any) -> _Encoded:
-        return _Encoded(self.rows[index], self.encoder)
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return self.encoder.encode(self.rows)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"rows": by_reference(self.rows)}
 
 
 @dataclass(frozen=True)
@@ -124,7 +52,7 @@ class Reduction:
         encoder = Encoder(self.encoder.angles, self.encoder.mean, self.encoder.basis[:, :count])
 
         def cut(x: Any) -> Any:
-            return _Encoded(x.rows, encoder) if isinstance(x, _Encoded) else x[:, :count].copy()
+            return Encoded(x.rows, encoder) if isinstance(x, Encoded) else x[:, :count].copy()
 
         series = replace(
             self.series,
@@ -154,7 +82,7 @@ def reduce(series: Series, lag: int, stride: int, reversible: bool, spare: int) 
 def _standardised_sample(
     pairs: Pairs, angles: list[bool], count: int
 ) -> tuple[Tensor, Standardiser]:
-    numbers = pairs.spread(min(count, _HELD_NUMBERS // (len(angles) + sum(angles))))
+    numbers = pairs.spread(min(count, HELD_NUMBERS // (len(angles) + sum(angles))))
     parts = (as_observables(points[0], angles) for _, points in pairs.stream(numbers))
     sample = torch.from_numpy(np.concatenate(list(parts)))
     standardise = Standardiser(sample.shape[1])
