@@ -37,6 +37,7 @@ class _Module(Learner):
     """The one module, made from settings alone: it poses its problem once it meets data."""
 
     public = True
+    template: Any
 
     def __init__(self, template: Any) -> None:
         super().__init__(template)

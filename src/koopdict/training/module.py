@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import lightning
 import torch
@@ -12,10 +12,10 @@ from torch import nn
 from koopdict.errors import InputError
 from koopdict.numerics.least_squares import Quadratic
 from koopdict.training.datamodule import RecordDataModule, Step
-from koopdict.training.estimator import Estimator
 from koopdict.training.objective import Problem
 from koopdict.training.optimizers import LevenbergMarquardt
 from koopdict.training.progress import Progress
+from koopdict.training.solver import Solver
 
 # The arguments of version 1. Later ones enter a fingerprint only where they are set, so that the
 # checkpoints of earlier releases still match.
@@ -27,12 +27,27 @@ _WARM_UP_RATIO = 5  # of all rows to a subsample, from which on a warm-up saves 
 _POLISH_PATIENCE = 0.25  # as a share: after a warm-up, w is near its best
 
 
+class Template(Protocol):
+    """What training reads from the estimator that posed the problem."""
+
+    batch_size: int | None
+    seed: int
+
+    @property
+    def _solver(self) -> Solver: ...
+
+    @property
+    def _steps(self) -> int: ...
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]: ...
+
+
 class Learner(lightning.LightningModule):
     """Fits targets ≈ features(w) · A, for the problem that an estimator poses."""
 
     public = False  # whether unknown callbacks may read the metrics, which take 1 ms to offer
 
-    def __init__(self, template: Estimator, problem: Problem | None = None) -> None:
+    def __init__(self, template: Template, problem: Problem | None = None) -> None:
         super().__init__()
         self.automatic_optimization, self.interrupted = False, False
         self.template, self.progress = template, Progress()

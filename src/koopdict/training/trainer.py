@@ -21,8 +21,7 @@ from koopdict.errors import InputError
 from koopdict.storage.checkpoints import ArchiveIO
 from koopdict.training.callbacks import Interrupt
 from koopdict.training.datamodule import RecordDataModule
-from koopdict.training.estimator import Estimator
-from koopdict.training.module import Learner
+from koopdict.training.module import Learner, Template
 from koopdict.training.objective import Problem
 from koopdict.training.progress import Progress
 from koopdict.training.runtime import Runtime
@@ -39,7 +38,7 @@ _DEFAULTS: dict[str, Any] = {
 }
 
 
-def train(estimator: Estimator, problem: Problem, runtime: Runtime) -> Progress:
+def train(estimator: Template, problem: Problem, runtime: Runtime) -> Progress:
     """Train the problem's dictionary in place, and give the record of it."""
     learner, data = Learner(estimator, problem), RecordDataModule(problem.record)
     interrupt, archives = Interrupt(runtime.distributed), ArchiveIO(runtime.ckpt_path)
