@@ -1,0 +1,44 @@
+"""Hundreds of drawn problems that guard the equation engine: a rule must help here to be kept.
+
+`laws` draws the systems, `problems` their measurements, and `trials` fits and judges them.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from benchmarks.corpus.laws import KINDS
+from benchmarks.corpus.problems import draw
+from benchmarks.corpus.trials import Trial, attempt
+from benchmarks.measure import Row
+
+SEEDS = range(308)
+QUICK_SEEDS = range(112)
+UNSEEN_SEEDS = range(7000, 7308)  # for the end of a piece of work, never for tuning
+OUTCOMES = ("right", "right but warned", "wrong and warned", "wrong and silent")
+
+
+def rows(seeds: range = SEEDS) -> Iterator[Row]:
+    attempt(draw(0))  # the first fit pays for imports and the compiler
+    trials = [attempt(draw(seed)) for seed in seeds]
+    for kind in KINDS:
+        yield row(kind, [each for each in trials if each.problem.kind == kind])
+    for flaw in ("gaps", "outliers", "hidden"):
+        yield row(f"flaw: {flaw}", [each for each in trials if each.problem.flaw == flaw])
+    yield row("terms listed", [each for each in trials if each.problem.terms])
+    yield row("no terms", [each for each in trials if not each.problem.terms])
+    yield row("all", trials)
+
+
+def quick_rows() -> Iterator[Row]:
+    return rows(QUICK_SEEDS)
+
+
+def unseen_rows() -> Iterator[Row]:
+    return rows(UNSEEN_SEEDS)
+
+
+def row(case: str, trials: list[Trial]) -> Row:
+    counts = Counter(each.outcome for each in trials)
+    shares = [f"{counts[name] / max(len(trials), 1):.0%} {name}" for name in OUTCOMES]
+    seconds = sum(each.seconds for each in trials)
+    return f"{case} ({len(trials)})", "", f"{', '.join(shares)}; {seconds:.0f} s", None
