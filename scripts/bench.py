@@ -5,6 +5,7 @@ import sys
 import warnings
 
 PARTS = (
+    "corpus",
     "discovery",
     "measured",
     "growth",
@@ -17,17 +18,20 @@ PARTS = (
     "molecules",
     "command",
 )
+ON_REQUEST = ("corpus:quick", "corpus:unseen")
 
 
 def main() -> None:
     parts = sys.argv[1:] or PARTS
-    if unknown := set(parts) - set(PARTS):
-        sys.exit(f"There is no part {', '.join(unknown)}. Choose from {', '.join(PARTS)}.")
+    if unknown := set(parts) - {*PARTS, *ON_REQUEST}:
+        known = ", ".join(PARTS + ON_REQUEST)
+        sys.exit(f"There is no part {', '.join(unknown)}. Choose from {known}.")
     for part in parts:
-        rows = importlib.import_module(f"benchmarks.{part}").rows
+        module, *variant = part.split(":")
+        rows = importlib.import_module(f"benchmarks.{module}").rows
         print(f"\n## {part}\n\n| case | target | measured | met |\n|---|---|---|---|")
         with warnings.catch_warnings(action="ignore"):
-            for case, target, measured, met in rows():
+            for case, target, measured, met in rows(*variant):
                 verdict = "" if met is None else "yes" if met else "**no**"
                 print(f"| {case} | {target} | {measured} | {verdict} |", flush=True)
 

@@ -11,15 +11,14 @@ from benchmarks.corpus.problems import draw
 from benchmarks.corpus.trials import Trial, attempt
 from benchmarks.measure import Row
 
-SEEDS = range(308)
-QUICK_SEEDS = range(112)
-UNSEEN_SEEDS = range(7000, 7308)  # for the end of a piece of work, never for tuning
+# The unseen seeds are for the end of a piece of work, and never for tuning.
+SEEDS = {"usual": range(420), "quick": range(210), "unseen": range(7000, 7420)}
 OUTCOMES = ("right", "right but warned", "wrong and warned", "wrong and silent")
 
 
-def rows(seeds: range = SEEDS) -> Iterator[Row]:
+def rows(seeds: str = "usual") -> Iterator[Row]:
     attempt(draw(0))  # the first fit pays for imports and the compiler
-    trials = [attempt(draw(seed)) for seed in seeds]
+    trials = [attempt(draw(seed)) for seed in SEEDS[seeds]]
     for kind in KINDS:
         yield row(kind, [each for each in trials if each.problem.kind == kind])
     for flaw in ("gaps", "outliers", "hidden"):
@@ -27,14 +26,6 @@ def rows(seeds: range = SEEDS) -> Iterator[Row]:
     yield row("terms listed", [each for each in trials if each.problem.terms])
     yield row("no terms", [each for each in trials if not each.problem.terms])
     yield row("all", trials)
-
-
-def quick_rows() -> Iterator[Row]:
-    return rows(QUICK_SEEDS)
-
-
-def unseen_rows() -> Iterator[Row]:
-    return rows(UNSEEN_SEEDS)
 
 
 def row(case: str, trials: list[Trial]) -> Row:
