@@ -55,7 +55,7 @@ def test_moments_and_gradient_equal_plain_autograd(make, mode, monkeypatch):
     pairs = pairs.placed(Shard(), torch.device("cpu")) if mode == "resident" else pairs
     learned, kept = features.dictionary.learned(), []
     for _ in range(2):  # the second pass reuses the first one's memory
-        fast, plain = moments(features.evaluator(), pairs, kept), plain_sums(features, runs)
+        fast, plain = moments(features.differentiable(), pairs, kept), plain_sums(features, runs)
         torch.testing.assert_close(fast, plain, rtol=1e-10, atol=1e-8)
         gradients = [
             torch.autograd.grad(vamp2(Covariances.of(s, 1.0)), learned) for s in (fast, plain)
@@ -76,7 +76,7 @@ def test_scores_equal_the_sum_of_squared_singular_values(walk):
 
 def test_the_gradient_stays_finite_when_gaussians_leave_the_data(walk):
     features, pairs = prepared(Gaussians(3, [[0, 0], [50, 50], [60, 60]], bandwidth=0.5), [walk])
-    score = vamp2(Covariances.of(moments(features.evaluator(), pairs, [])))
+    score = vamp2(Covariances.of(moments(features.differentiable(), pairs, [])))
     gradients = torch.autograd.grad(score, features.dictionary.learned())
     assert all(each.isfinite().all() and each[0].any() for each in gradients)
 
@@ -86,7 +86,7 @@ def test_a_step_stays_on_its_device(walk):
     features, pairs = prepared(Gaussians(4, periodic=[True, False]), [walk])
     features, pairs = features.to("meta"), pairs.placed(Shard(), torch.device("meta"))
     for batch in (pairs, pairs.batch(100, np.random.default_rng(0))):
-        score = vamp2(Covariances.of(moments(features.evaluator(), batch, []), 1.0))
+        score = vamp2(Covariances.of(moments(features.differentiable(), batch, []), 1.0))
         assert all(g.is_meta for g in torch.autograd.grad(score, features.dictionary.learned()))
 
 
@@ -106,7 +106,7 @@ def test_frames_evaluated_once_give_the_same(make, rough, monkeypatch):
     runs = [rng.normal(size=(length, 2)).cumsum(0) / 20 for length in (5001, 2, 57, 3500)]
     features, pairs = prepared(make(), runs)
     frames = frames_module.Frames.of(pairs.placed(Shard(), torch.device("cpu")))
-    fast, plain = moments(features.evaluator(rough), frames, []), plain_sums(features, runs)
+    fast, plain = moments(features.differentiable(rough), frames, []), plain_sums(features, runs)
     tolerance = 1e-3 if rough else 1e-7
     torch.testing.assert_close(fast, plain, rtol=tolerance / 100, atol=tolerance)
     learned = features.dictionary.learned()

@@ -1,6 +1,5 @@
 """The estimator of Koopman operators."""
 
-import contextlib
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -19,6 +18,7 @@ from koopdict.errors import InputError
 from koopdict.koopman.forecasts.export import Eigenfunctions
 from koopdict.koopman.learning.eigenvalues import timescales
 from koopdict.koopman.learning.features import Features, is_partition
+from koopdict.koopman.learning.indicators import Indicators
 from koopdict.koopman.learning.moments import block_moments
 from koopdict.koopman.learning.objective import Information, Vamp
 from koopdict.koopman.output import LabelledOutput
@@ -40,6 +40,7 @@ from koopdict.koopman.spectrum.lags import (
 )
 from koopdict.koopman.spectrum.loadings import loadings
 from koopdict.koopman.spectrum.model import Spectrum
+from koopdict.koopman.spectrum.solution import solve
 from koopdict.numerics.shards import held_out_blocks
 from koopdict.storage.archive import read_archive
 from koopdict.training.estimator import Estimator, parameter_notes
@@ -47,8 +48,6 @@ from koopdict.training.objective import Problem
 from koopdict.training.progress import Progress
 from koopdict.training.solver import Solver
 
-_DETERMINISTIC = 0.1  # the share of the variance that a forecast misses
-_CLEARLY_BETTER = 0.7  # a ratio of such shares that sampling error does not reach
 _KEPT_THE_START = "The untrained dictionary describes all the data better, so it was kept."
 
 
@@ -100,7 +99,7 @@ class EDMD(LabelledOutput, Estimator):
     """
 
     model_: Spectrum
-    _model_classes = Spectrum, Forecast, Features, Encoder
+    _model_classes = Spectrum, Forecast, Features, Encoder, Indicators
 
     def __init__(
         self,
@@ -170,8 +169,9 @@ class EDMD(LabelledOutput, Estimator):
         begun, rng, lag_time = problem.start, problem.rng, self.lag * problem.dt
         pairs, names, windows = begun.pairs, begun.variables, delayed(problem.record, begun.delays)
         inputs = Pairs.of(windows, self.lag, self.stride)
-        model, blocks, weighted = self._estimate(problem, inputs)
-        model.delays, kept_the_start = begun.delays, model.features is begun.features
+        solution = solve(problem.objective, begun, inputs)
+        model, blocks, weighted = solution.model, solution.blocks, solution.weighted
+        model.delays, kept_the_start = begun.delays, solution.kept_the_start
         scores = self._scores(model, blocks, problem, None if kept_the_start else progress)
         subsample = Subsample.of(model, pairs)
         eigenpairs = assess(model, weighted, pairs, subsample, lag_time, begun.searched, rng)
@@ -212,41 +212,16 @@ class EDMD(LabelledOutput, Estimator):
             "warnings": warnings,
         }
 
-    def _estimate(self, problem: _Problem, inputs: Pairs) -> tuple[Spectrum, Tensor, Tensor]:
-        """As `Spectrum.estimate`, for the trained features unless the start is better."""
-        objective, ridge, begun = problem.objective, problem.objective.ridge, problem.start
-        trained, reduction = objective.features, begun.reduction
-        encoded = (reduction.encoder, inputs) if reduction else None
-
-        def estimate(features: Features, ridge: float) -> tuple[Spectrum, Tensor, Tensor]:
-            settings = ridge, self.reversible, self._solver.l1, encoded
-            return Spectrum.estimate(features, begun.pairs, *settings)
-
-        solved = estimate(trained, ridge)
-        if isinstance(objective, Information):
-            # Training saw a subsample, which holds few of the rare events. All the data judge it.
-            if not trained.dictionary.position().equal(begun.features.dictionary.position()):
-                rivals = solved, estimate(begun.features, ridge)
-                return max(rivals, key=lambda each: objective.merit(each[1].sum(0)))
-            return solved
-        # With little noise VAMP-2 rewards any sharp functions, and smooth ones are more accurate.
-        localised = ridge and any(trained.dictionary.bounded())
-        if localised and (error := solved[0].forecast_error(inputs)) < _DETERMINISTIC:
-            with contextlib.suppress(InputError):  # the start may lie off the data
-                first = estimate(begun.features, 0.0)
-                if first[0].forecast_error(inputs) < _CLEARLY_BETTER * error:
-                    return first
-        return solved
-
     def _scores(
         self, model: Spectrum, blocks: Tensor, problem: _Problem, progress: Progress | None
     ) -> dict[str, Any]:
         """Give VAMP-E on all (blocks, 3, N, N) moments, and on those held out."""
         training, held_out = model.score(blocks.sum(0)), None
-        if progress and progress.best_state is not None and not model.encoder:
+        has_states = model.encoder or model.features.indicators
+        if progress and progress.best_state is not None and not has_states:
             held_out = progress.best_score
         elif self.validation_fraction:
-            if model.encoder:  # long blocks would hold all of a rare state, or none of it
+            if has_states:  # long blocks would hold all of a rare state, or none of it
                 pairs = problem.start.pairs.interleaved(len(problem.rows))
                 blocks = block_moments(model.features.evaluator(), pairs)
             held = held_out_blocks(len(blocks), self.validation_fraction)

@@ -1,4 +1,4 @@
-"""k-means, which gives the same centres whatever the number of threads."""
+"""k-means and k-centres, which give the same centres whatever the number of threads."""
 
 import math
 import warnings
@@ -13,6 +13,34 @@ def k_means(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndar
     with warnings.catch_warnings(action="ignore"):  # an empty cluster keeps its seed
         centres, _ = kmeans2(points, seeds, iter=5, minit="matrix")
     return np.resize(centres, (count, points.shape[1]))
+
+
+def k_centres(points: np.ndarray, count: int, fewest: int) -> np.ndarray:
+    """Find up to `count` centres of (points, dimensions), each with `fewest` points at least.
+
+    The seeds are the points farthest from all earlier ones (Gonzalez, 1985), so that a small
+    cluster gets a centre as surely as a large one. Two steps of k-means follow.
+    """
+    squares, columns = np.square(points).sum(1), -2 * np.ascontiguousarray(points.T)
+    chosen, nearest = [], np.full(len(points), np.inf)
+    for _ in range(count):
+        chosen.append(last := nearest.argmax())
+        np.minimum(nearest, points[last] @ columns + squares + squares[last], out=nearest)
+    centres = points[chosen]
+    for _ in range(2):
+        labels = nearest_centres(points, centres)
+        sizes = np.bincount(labels)
+        sums = np.column_stack([np.bincount(labels, column) for column in columns / -2])
+        kept = sizes >= min(fewest, sizes.max())
+        centres = sums[kept] / sizes[kept, None]
+    return centres
+
+
+def nearest_centres(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Number the centre that is nearest to each of (points, dimensions)."""
+    closeness = points @ centres.T
+    closeness -= np.square(centres).sum(1) / 2
+    return closeness.argmax(1)
 
 
 def _seeds(points: np.ndarray, count: int, rng: np.random.RandomState) -> np.ndarray:

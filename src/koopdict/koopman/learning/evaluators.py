@@ -116,10 +116,24 @@ def _by_block(sides: Tensor, blocks: int) -> Tensor:
 Differentiable = Autograd | Exponentials | Cells
 
 
+class Extended:
+    """Appends `count` fixed functions of ψ and the points, once training is over."""
+
+    def __init__(
+        self, evaluator: Differentiable, more: Callable[[Tensor, Tensor], Tensor], count: int
+    ) -> None:
+        self.evaluator, self.more, self.size = evaluator, more, evaluator.size + count
+
+    def evaluate(self, points: Tensor, earlier: Evaluation | None = None) -> Evaluation:
+        """As `Autograd.evaluate`."""
+        values = self.evaluator.evaluate(points).values.unflatten(1, (points.shape[1], -1))
+        return Evaluation(torch.cat([values, self.more(values, points)], 2).flatten(1, 2), points)
+
+
 class Weighted:
     """Weighs each pair by max(ψ(x) · emphasis, LEAST_WEIGHT) in the moments."""
 
-    def __init__(self, evaluator: Differentiable, emphasis: Tensor) -> None:
+    def __init__(self, evaluator: Differentiable | Extended, emphasis: Tensor) -> None:
         self.evaluator, self.size, self.emphasis = evaluator, evaluator.size, emphasis
 
     def evaluate(self, points: Tensor, earlier: Evaluation | None = None) -> Evaluation:

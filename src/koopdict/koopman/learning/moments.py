@@ -12,11 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from koopdict.koopman.learning.evaluators import Differentiable, Evaluation, Weighted
+from koopdict.koopman.learning.evaluators import Differentiable, Evaluation, Extended, Weighted
 from koopdict.koopman.samples.frames import Frames
 from koopdict.koopman.samples.pairs import Pairs
 
-Evaluator = Differentiable | Weighted
+Evaluator = Differentiable | Extended | Weighted
 KEPT_NUMBERS = 2**25  # up to this many values of ψ are kept for the gradient; more are recomputed
 
 
@@ -68,7 +68,7 @@ def moments(evaluator: Differentiable, pairs: Pairs | Frames, kept: list[Evaluat
 
 
 @torch.no_grad()
-def quick_block_moments(evaluator: Differentiable, pairs: Pairs) -> Tensor:
+def quick_block_moments(evaluator: Evaluator, pairs: Pairs) -> Tensor:
     """As `block_moments`, with ψ evaluated once for x and y where the pairs allow it."""
     if (frames := Frames.of(pairs)) is None:
         return block_moments(evaluator, pairs)

@@ -55,7 +55,7 @@ class Vamp(Objective):
     def _evaluator(self, batch: Pairs) -> Differentiable:
         # A line search compares losses more finely than float32 can.
         rough = self.ridge > 0 and len(batch) >= _ROUGH_PAIRS and not self.solver.exact
-        return self.features.evaluator(rough)
+        return self.features.differentiable(rough)
 
     def _loss(self, batch: Pairs) -> Tensor:
         c = self._covariances(batch)
@@ -113,10 +113,6 @@ class Information(Vamp):
 
     def least_gain(self, loss: float) -> float:
         return self.least_score_gain / 10
-
-    def merit(self, sums: Tensor) -> float:
-        """Judge (3, N, N) moments; higher is better."""
-        return self._merit(Covariances.of(sums, self.ridge, self.reversible)).item()
 
     def _merit(self, c: Covariances) -> Tensor:
         return information(c, self.processes)

@@ -36,6 +36,7 @@ class Start:
     series: Series  # as the features see it: delayed, then encoded
     pairs: Pairs  # of that series
     training: Pairs  # from which w is learned
+    is_default: bool  # whether indicators may join the dictionary, since nobody has chosen it
     reduction: Reduction | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -75,14 +76,16 @@ def start(settings: Any, record: Series, rng: np.random.Generator) -> Start:
     projects = _projects(settings.projection, dictionary, pairs, delays)
     if isinstance(dictionary, Gaussians) and (projects or delays):
         dictionary.periodic = None  # the series now tells which columns are angles
+    is_default = _is_free(dictionary) and dictionary.n is None and not delays
     if not projects:
-        training = pairs.split(settings.validation_fraction)[0]
-        features = _placed(dictionary, series, training, len(pairs), rng)
-        return Start(features, variables, delays, series, pairs, pairs, notes=notes)
+        features = _placed(dictionary, series, pairs, len(pairs), rng)
+        return Start(features, variables, delays, series, pairs, pairs, is_default, notes=notes)
     features, reduction, training = _projected(settings, dictionary, series, delays, rng)
     pairs = Pairs.of(reduction.series, settings.lag, settings.stride)
     notes.append(_projection_note(features.dictionary, len(series.names)))
-    return Start(features, variables, delays, reduction.series, pairs, training, reduction, notes)
+    return Start(
+        features, variables, delays, reduction.series, pairs, training, is_default, reduction, notes
+    )
 
 
 def _projects(projection: Any, dictionary: Dictionary, pairs: Pairs, delays: int) -> bool:

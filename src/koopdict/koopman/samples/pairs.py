@@ -22,6 +22,7 @@ CHUNK_NUMBERS = 2**19  # values of ψ in a chunk: about what the cache holds
 ACCELERATOR_CHUNK_NUMBERS = 2**25
 RESIDENT_NUMBERS = 2**24  # larger data stays where it is, and streams through in slabs
 SLAB_NUMBERS = 2**21
+_SLAB_PAIRS = 2**13
 FOLDS = 5  # of a cross-validation; it divides the number of blocks
 _LAGS_PER_STRETCH = 10  # so that few of a fold's pairs overlap another fold's
 _CPU = torch.device("cpu")
@@ -190,6 +191,13 @@ class Pairs:
             x, y = (side[place : place + end - first] for side in self.sources[trajectory])
             yield x, y
             first = first + len(x)
+
+    def slabs(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield x and y of all pairs, a few thousand at a time: (pairs, variables) each."""
+        for first, end in self.blocks:
+            for start in range(first, end, _SLAB_PAIRS):
+                x, y = zip(*self.stretches(start, min(start + _SLAB_PAIRS, end)))
+                yield np.concatenate(x), np.concatenate(y)
 
     def chunk_width(self, numbers_per_pair: int, longest: int) -> int:
         """Cut blocks of up to `longest` pairs into equal, aligned chunks that suit the device."""

@@ -62,8 +62,8 @@ class Spectrum:
         reversible: bool,
         l1: float,
         encoded: tuple[Encoder, Pairs] | None = None,
-    ) -> tuple[Spectrum, Tensor, Tensor]:
-        """Solve exactly. Also gives each block's moments, plain and weighted as for K.
+    ) -> Solution:
+        """Solve exactly.
 
         `encoded` holds the encoder that made the pairs, and what it made them of.
         """
@@ -110,7 +110,7 @@ class Spectrum:
         model.modes[model.constant] = np.r_[1, c.mean_x.numpy()] @ (
             forecast.now - right @ model.modes
         )
-        return model, blocks, weighted
+        return Solution(model, blocks, weighted)
 
     @property
     def constant(self) -> int:
@@ -204,6 +204,16 @@ class Spectrum:
     def equilibrium_weights(self, features: np.ndarray) -> np.ndarray:
         """Give the weights under which the data, with (samples, N) features, are at equilibrium."""
         return (features @ self.emphasis).clip(LEAST_WEIGHT) * (features @ self.stationary)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A spectrum, with the moments that its evidence needs."""
+
+    model: Spectrum
+    blocks: Tensor  # (blocks, 3, N, N)
+    weighted: Tensor  # the same, as K was solved from them
+    kept_the_start: bool = False
 
 
 def is_drifting(c: Covariances) -> bool:
