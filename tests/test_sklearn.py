@@ -78,7 +78,7 @@ def test_what_those_checks_refuse_is_refused(model, walk):
 
 
 def test_the_tags_say_who_takes_gaps():
-    assert [get_tags(m).input_tags.allow_nan for m in (EDMD(), SINDy(), PDEFind())] == [0, 1, 1]
+    assert [get_tags(m).input_tags.allow_nan for m in (EDMD(), SINDy(), PDEFind())] == [1, 1, 1]
     assert is_regressor(SINDy())
 
 

@@ -12,7 +12,7 @@ periodic: null # the columns that are angles in radians, or true for all; null: 
 weights: null # the column of frame weights
 bias: null # the column or columns of a bias potential, which give the weights
 kT: null # in the unit of the bias
-lag: 1 # in samples
+lag: 1 # in samples, or auto
 stride: 1
 decimal: null # point or comma, where a file leaves it open
 encoding: null

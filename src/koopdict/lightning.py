@@ -41,7 +41,8 @@ class _Module(Learner):
 
     def __init__(self, template: Any) -> None:
         super().__init__(template)
-        self._home, self._data = os.getpid(), None
+        self._home = os.getpid()
+        self._data: Any = None
         # What arrives before the data do: from a checkpoint, or from spawned processes.
         self._state: Mapping[str, Any] | None = None
         self._stored_arguments: str | None = None
@@ -54,7 +55,9 @@ class _Module(Learner):
                 raise InputError(
                     f"{names} means nothing to {kind}. Leave it out of the DataModule."
                 )
-            self._adopt(self.template.set_params(**data.settings).pose(data.load(self.template)))
+            poser = self.template.set_params(**data.settings)
+            poser = poser if self._state is None else poser.resuming(self._state)
+            self._adopt(poser.pose(data.load(self.template)))
             if self._state is not None:
                 self.fingerprint = self._fingerprint(self._stored_arguments or self._arguments())
                 super().on_load_checkpoint({"state_dict": self._state})
@@ -119,7 +122,10 @@ class _Module(Learner):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if self._data is not None:
+        if (data := self._data) is not None:
+            if self.template.resuming(checkpoint["state_dict"]) is not self.template:
+                self._data, self._state = None, checkpoint["state_dict"]
+                data.setup("fit")  # again, since an earlier version posed another problem
             super().on_load_checkpoint(checkpoint)
         elif stored := checkpoint.get("koopdict"):  # from load_from_checkpoint
             self.template.set_params(**self._decoded(stored["settings"]))

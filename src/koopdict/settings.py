@@ -61,7 +61,7 @@ _RULES: dict[str, _Rule] = {
     "checkpoint_every": _whole(1),
     "lr": _number(lambda size: 0 < size < math.inf, "> 0"),
     "l1": _number(lambda weight: 0 <= weight < math.inf, "≥ 0"),
-    "lag": (_whole(1)[0], "a whole number of samples ≥ 1"),
+    "lag": (_whole(1, "auto")[0], "a whole number of samples ≥ 1, or 'auto'"),
     "stride": (_whole(1)[0], "a whole number of samples ≥ 1"),
     "projection": _count(1, "auto", None),
     "delays": _count(0, "auto"),

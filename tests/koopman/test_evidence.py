@@ -136,10 +136,10 @@ def test_weights_change_the_populations_and_not_the_timescales():
             model.fit(x, weights=bad)
 
 
-def test_a_record_with_a_gap_or_a_repeated_time_is_refused(walk):
+def test_a_record_with_an_infinity_or_a_repeated_time_is_refused(walk):
     series = Series(trajectories=[walk[:50], walk[:50].copy()], names=["a", "b"])
-    series.trajectories[1][7, 1] = np.nan
-    with pytest.raises(InputError, match=r"b is missing .* row 8 of trajectory 2.*Fill"):
+    series.trajectories[1][7, 1] = np.inf
+    with pytest.raises(InputError, match=r"b is infinite in row 8 of trajectory 2.*NaN"):
         EDMD(Coordinates()).fit_record(series)
     series = Series(trajectories=[walk[:50]], names=["a", "b"], times=[np.arange(50) // 2])
     with pytest.raises(InputError, match="even ones"):

@@ -13,18 +13,10 @@ from koopdict.dictionaries import Partition, Projected
 from koopdict.koopman.reduction import encoder
 from koopdict.koopman.samples.pairs import Pairs
 from koopdict.systems import mixtures
+from koopdict.systems.sensors import counted_timescales
 from koopdict.training.callbacks import LastCheckpoint
 from koopdict.training.module import Learner
 from koopdict.training.runtime import Runtime
-
-
-def counted_timescales(labels, lag):
-    """Of the Markov chain that counts the true states."""
-    states = np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
-    counts = np.zeros((states.max() + 1,) * 2)
-    np.add.at(counts, (states[..., :-lag], states[..., lag:]), 1)
-    moduli = np.sort(np.abs(np.linalg.eigvals(counts / counts.sum(1, keepdims=True))))[::-1]
-    return -lag / np.log(moduli[1:])
 
 
 @pytest.fixture(scope="module")

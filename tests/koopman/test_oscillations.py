@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 
 from koopdict import EDMD, Coordinates, InputError, KoopdictWarning
+from koopdict.systems import sensors
 
 PERIOD = 6.6632869  # of van der Pol's cycle at μ = 1
 
@@ -77,3 +78,26 @@ def test_measurement_noise_does_not_pass_for_damping_but_damping_does(rate):
         low, high = pair["growth_rate_interval"]
         right += low < rate < high < rate + 0.015
     assert right >= 7
+
+
+def test_a_week_of_half_hours_and_the_variance_of_its_modes():
+    hours = np.arange(12 * 336) / 2
+    daily = np.tanh(2 * np.sin(2 * np.pi * hours / 24) + 0.8) + 2.5
+    x = daily * np.where(hours % 168 < 120, 1, 0.8)
+    x += np.random.default_rng(0).normal(0, 0.02, len(x))
+    summary = EDMD(delays="auto", dt=0.5).fit(x).summary()
+    power = np.abs(np.fft.rfft(x - x.mean())) ** 2
+    found = [pair for pair in summary["eigenpairs"] if pair["eigenvalue"][1] > 0]
+    for pair in found:  # the 23rd harmonic, too, which every other sample takes for the first
+        expected = power[round(len(x) / 2 / pair["period"])] / power.sum()
+        assert pair["variance_share"] == pytest.approx(expected, rel=0.1, abs=0.004)
+    assert min(abs(pair["period"] - 168) for pair in found if not pair["doubtful"]) < 1
+    assert summary["warnings"] == []
+
+
+def test_modes_of_noise_claim_no_variance_and_draw_no_warning():
+    x = sensors.ring_down(1, 1, noise=0.05)
+    summary = EDMD(Coordinates(), delays=30, dt=0.05).fit(x).summary()
+    shares = [p["variance_share"] for p in summary["eigenpairs"] if p["eigenvalue"][1] > 0]
+    assert shares[0] > 0.99 and sum(shares) <= 1
+    assert summary["warnings"] == []

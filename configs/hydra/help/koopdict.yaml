@@ -6,6 +6,8 @@ template: |
   In a checkout, "python train.py" takes the same arguments.
 
   Your own data
+    spectrum     timescales and frequencies of noisy measurements, with no lag to choose
+                 koopdict experiment=spectrum data.path=trace.csv
     edmd         a Koopman spectrum from tables or arrays
                  koopdict experiment=edmd data.path='runs/*.npy' data.lag=10 dictionary.n=30
     md           a Koopman spectrum from molecular trajectories

@@ -48,6 +48,7 @@ class Series(Record):
     targets: list[np.ndarray] | None = None  # (samples, targets)
     target_names: list[str] | None = None  # None: one target for each state
     molecule: Molecule | None = None
+    complete: list[np.ndarray] | None = None  # (samples,): the rows with no NaN, if some have one
 
     @property
     def angles(self) -> list[bool]:

@@ -1,7 +1,7 @@
 """The estimator of Koopman operators."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self
@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Tags, TransformerTags
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor, nn
+from torch import nn
 
 from koopdict.data.containers import as_series, as_tables, check_rows, is_many, time_index
 from koopdict.data.records import Series
@@ -19,36 +19,25 @@ from koopdict.koopman.forecasts.export import Eigenfunctions
 from koopdict.koopman.learning.eigenvalues import timescales
 from koopdict.koopman.learning.features import Features, is_partition
 from koopdict.koopman.learning.indicators import Indicators
-from koopdict.koopman.learning.moments import block_moments
 from koopdict.koopman.learning.objective import Information, Vamp
 from koopdict.koopman.output import LabelledOutput
 from koopdict.koopman.reduction.encoder import Encoder
 from koopdict.koopman.reduction.sizing import RIDGE, judged
 from koopdict.koopman.reduction.start import START_SAMPLES, Start, start
 from koopdict.koopman.samples import checks
-from koopdict.koopman.samples.delays import delayed
 from koopdict.koopman.samples.pairs import Pairs
 from koopdict.koopman.spectrum import states
-from koopdict.koopman.spectrum.evidence import Subsample, assess, spectrum_warnings
+from koopdict.koopman.spectrum.description import describe, held_out_score
 from koopdict.koopman.spectrum.forecast import Forecast
-from koopdict.koopman.spectrum.lags import (
-    Traces,
-    chapman_kolmogorov,
-    check_lags,
-    implied_timescales,
-    tested,
-)
-from koopdict.koopman.spectrum.loadings import loadings
-from koopdict.koopman.spectrum.model import Spectrum
-from koopdict.koopman.spectrum.solution import solve
-from koopdict.numerics.shards import held_out_blocks
-from koopdict.storage.archive import read_archive
+from koopdict.koopman.spectrum.lags import chapman_kolmogorov, implied_timescales, tested
+from koopdict.koopman.spectrum.model import Solution, Spectrum
+from koopdict.koopman.spectrum.solution import solution_notes, solve
+from koopdict.koopman.spectrum.traces import Traces
+from koopdict.storage.model_file import FORMAT_VERSION
 from koopdict.training.estimator import Estimator, parameter_notes
 from koopdict.training.objective import Problem
 from koopdict.training.progress import Progress
 from koopdict.training.solver import Solver
-
-_KEPT_THE_START = "The untrained dictionary describes all the data better, so it was kept."
 
 
 @dataclass(frozen=True)
@@ -82,7 +71,7 @@ class EDMD(LabelledOutput, Estimator):
         dictionary: any nn.Module from (samples, variables) to (samples, functions). The constant
             function is added. By default, 25 Gaussians; with a projection, as many as
             cross-validation asks for, and the slow coordinates.
-        lag: in samples.
+        lag: in samples; or "auto", which chooses it and removes the bias of sensor noise.
         dt: the time between samples, which gives timescales their unit.
         stride: use every so many pairs.
         projection: how many learned directions of the inputs the dictionary sees. None shows it
@@ -100,11 +89,12 @@ class EDMD(LabelledOutput, Estimator):
 
     model_: Spectrum
     _model_classes = Spectrum, Forecast, Features, Encoder, Indicators
+    _version = FORMAT_VERSION  # whose choices of sizes `pose` repeats
 
     def __init__(
         self,
         dictionary: nn.Module | None = None,
-        lag: int = 1,
+        lag: int | str = 1,
         *,
         dt: float | None = None,
         stride: int = 1,
@@ -142,13 +132,13 @@ class EDMD(LabelledOutput, Estimator):
                 "The index is not taken as the time, so timescales and frequencies count samples. "
                 "Set dt, or make it a column called t."
             )
-        return checks.split_at_gaps(series)
+        return series
 
     def pose(self, series: Series) -> _Problem:
         self._check_settings()
-        checks.check_complete(series)
+        series = checks.mark_gaps(checks.split_at_gaps(series))
         rng, dt = np.random.default_rng(self.seed), checks.time_step(series, self.dt)
-        begun = start(self, series, rng)
+        begun = start(self, series, rng, self._version)
         features, rows = copy.deepcopy(begun.features), begun.training
         ridge = _ridge(features.dictionary, len(begun.pairs)) if self._steps else 0.0
         arguments = features, rows.sample(START_SAMPLES), self._solver, ridge, self.reversible
@@ -159,79 +149,59 @@ class EDMD(LabelledOutput, Estimator):
         share = self.validation_fraction if ridge else 0
         return _Problem(series, objective, rows, share, rng, dt, begun)
 
-    def _resuming(self, ckpt_path: str) -> Self:
-        state = read_archive(ckpt_path, "checkpoint").get("state_dict", {}).get("_extra_state", {})
-        if self.projection != "auto" or self.delays or "version" in state:
+    def resuming(self, state: Mapping[str, Any]) -> Self:
+        if (version := state.get("_extra_state", {}).get("version", 1)) == self._version:
             return self
-        return copy.copy(self).set_params(projection=None)  # version 1 knew no projection
+        earlier = copy.copy(self)
+        earlier._version = version
+        if version == 1 and self.projection == "auto" and not self.delays:
+            earlier.projection = None  # it knew no projection
+        return earlier
 
     def _solve(self, problem: _Problem, progress: Progress) -> dict[str, Any]:
-        begun, rng, lag_time = problem.start, problem.rng, self.lag * problem.dt
-        pairs, names, windows = begun.pairs, begun.variables, delayed(problem.record, begun.delays)
-        inputs = Pairs.of(windows, self.lag, self.stride)
-        solution = solve(problem.objective, begun, inputs)
-        model, blocks, weighted = solution.model, solution.blocks, solution.weighted
-        model.delays, kept_the_start = begun.delays, solution.kept_the_start
-        scores = self._scores(model, blocks, problem, None if kept_the_start else progress)
-        subsample = Subsample.of(model, pairs)
-        eigenpairs = assess(model, weighted, pairs, subsample, lag_time, begun.searched, rng)
-        for each, described in zip(eigenpairs, loadings(model, inputs, subsample, names)):
-            each |= described
-        warnings = checks.record_warnings(problem.record)
-        warnings += spectrum_warnings(model, eigenpairs, pairs, subsample)
-        notes = begun.notes + [_KEPT_THE_START] * kept_the_start
-        other_lags: dict[str, Any] = {}
-        if windows.targets is None:
-            other_lags, failures = check_lags(model, begun.series, self.lag, problem.dt, eigenpairs)
-            notes, warnings = notes + begun.left_out, warnings + failures
-        else:  # no other lag can show that it mattered
-            warnings += begun.left_out
-        weights = states.pair_weights(windows, self.lag, self.stride)
-        states.find_states(model, eigenpairs, subsample, self.n_states, weights is not None, rng)
+        solution, begun, plateau = solve(problem.objective, problem.start, self.lag == "auto")
+        model, record = solution.model, problem.record
+        summary = describe(solution, begun, plateau, problem.dt, self.n_states, problem.rng)
         self.model_, self.initial_dictionary_ = model, begun.features.dictionary
-        dictionary = model.features.dictionary
-        return {
-            "eigenvalues": [each["eigenvalue"] for each in eigenpairs],
-            "timescales": [each["timescale"] for each in eigenpairs[1:]],
-            "doubtful": [each["doubtful"] for each in eigenpairs],
-            "eigenpairs": eigenpairs,
-            "states": states.describe_states(model, subsample, pairs, inputs, names, weights),
-            "passage_times": states.passage_times(model, subsample, lag_time),
-            **other_lags,
-            **scores,
-            "lag": self.lag,
+        dictionary, (gaps, many_gaps) = model.features.dictionary, checks.gap_remarks(record)
+        notes = gaps + begun.notes + solution_notes(solution, self.lag == "auto")
+        return summary | {
+            **self._scores(solution, begun, progress),
+            "lag": begun.lag,
             "dt": problem.dt,
-            "time_unit": problem.record.time_unit if self.dt is None else None,
+            "time_unit": record.time_unit if self.dt is None else None,
             "delays": begun.delays,
             "projection": _directions(dictionary) if model.encoder else None,
-            "n_pairs": len(pairs),
-            "n_features": len(names),
-            "variables": names,
+            "n_pairs": len(begun.pairs),
+            "n_features": len(begun.variables),
+            "variables": begun.variables,
             "dictionary": {"functions": dictionary.names(), **dictionary.describe()},
-            "notes": notes + parameter_notes(dictionary),
-            "warnings": warnings,
+            "notes": notes + summary["notes"] + parameter_notes(dictionary),
+            "warnings": many_gaps + checks.record_warnings(record) + summary["warnings"],
         }
 
-    def _scores(
-        self, model: Spectrum, blocks: Tensor, problem: _Problem, progress: Progress | None
-    ) -> dict[str, Any]:
-        """Give VAMP-E on all (blocks, 3, N, N) moments, and on those held out."""
-        training, held_out = model.score(blocks.sum(0)), None
-        has_states = model.encoder or model.features.indicators
-        if progress and progress.best_state is not None and not has_states:
+    def _scores(self, solution: Solution, begun: Start, progress: Progress) -> dict[str, Any]:
+        """Give VAMP-E on all the pairs, and on those held out."""
+        model = solution.model
+        training, held_out = model.score(solution.blocks.sum(0)), None
+        is_changed = solution.kept_the_start or model.features.indicators or model.gap
+        if progress.best_state is not None and not (is_changed or model.encoder):
             held_out = progress.best_score
         elif self.validation_fraction:
-            if has_states:  # long blocks would hold all of a rare state, or none of it
-                pairs = problem.start.pairs.interleaved(len(problem.rows))
-                blocks = block_moments(model.features.evaluator(), pairs)
-            held = held_out_blocks(len(blocks), self.validation_fraction)
-            held_out = model.score(blocks[held].sum(0), blocks[~held].sum(0))
+            held_out = held_out_score(solution, begun, self.validation_fraction)
         best = training if held_out is None else held_out
         return {"score": best, "training_score": training, "held_out_score": held_out}
 
     def __sklearn_tags__(self) -> Tags:
         may_be_complex = TransformerTags(preserves_dtype=[])
-        return replace(super().__sklearn_tags__(), transformer_tags=may_be_complex)
+        tags = replace(super().__sklearn_tags__(), transformer_tags=may_be_complex)
+        tags.input_tags.allow_nan = True
+        return tags
+
+    @property
+    def lag_(self) -> int:
+        """The lag in samples, as given or chosen."""
+        return self.summary_["lag"]
 
     @property
     def eigenvalues_(self) -> np.ndarray:
@@ -312,11 +282,10 @@ class EDMD(LabelledOutput, Estimator):
         return self.summary_["variables"]
 
     def _states(self, x: Any, y: Any = None) -> Series:
-        series = _series(x, y, self._variables)
-        return self.model_.states_of(series)
+        return self.model_.states_of(_series(x, y, self._variables))
 
     def _map(self, function: Callable[[np.ndarray], np.ndarray], x: Any) -> Any:
-        tables = as_tables(x, "x", self._variables)[0]
+        tables = as_tables(x, "x", self._variables, gaps=True)[0]
         results = [self.model_.along(table, function) for table in tables]
         return results if is_many(x) else results[0]
 
@@ -336,8 +305,8 @@ def _ridge(dictionary: Dictionary, pairs: int) -> float:
 
 
 def _series(x: Any, y: Any, expected: list[str] | None) -> Series:
-    series = as_series(x, expected)
+    series = as_series(x, expected, gaps=True)
     if y is not None:
-        series.targets, series.times = as_tables(y, "y", series.names)[0], None
+        series.targets, series.times = as_tables(y, "y", series.names, gaps=True)[0], None
         check_rows(series.trajectories, series.targets)
     return series

@@ -29,13 +29,17 @@ def with_unit(name: str, unit: str | None) -> str:
 
 
 def oscillations(summary: dict[str, Any]) -> dict[int, dict[str, Any]]:
-    """Give the leading trusted eigenpairs that oscillate, by index: one of each conjugate pair."""
-    return {
+    """Give the trusted eigenpairs that oscillate, by index: one of each conjugate pair.
+
+    Those with the most variance come first.
+    """
+    found = {
         j: pair
         for j, pair in enumerate(summary["eigenpairs"])
         if pair.get("oscillates") and "variance_share" in pair
         if pair["eigenvalue"][1] > 0 and not pair["doubtful"]
     }
+    return dict(sorted(found.items(), key=lambda item: -item[1]["variance_share"]))
 
 
 def spectrum_tables(summary: dict[str, Any], most: int) -> list[Table]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from koopdict.koopman.samples.checks import mark_gaps
 from koopdict.koopman.samples.delays import delayed
 from koopdict.koopman.samples.pairs import Pairs
 from koopdict.koopman.spectrum import states
@@ -22,11 +23,11 @@ _SURFACE_VALUES = 2**22  # of the features, on the samples of a free-energy surf
 def draw(run: Run) -> Figures:
     """Draw all that applies to this model and its data."""
     estimator, summary, model = run.estimator, run.summary, run.estimator.model_
-    windows, variables = delayed(run.record, model.delays), summary["n_features"]
-    pairs = Pairs.of(model.states_of(run.record), estimator.lag, estimator.stride)
+    windows, variables = delayed(mark_gaps(run.record), model.delays), summary["n_features"]
+    pairs = Pairs.of(model.states_of(run.record), estimator.lag_, estimator.stride)
     subsample = Subsample.of(model, pairs, 6000)
     if variables <= 2:  # they are then the axes
-        inputs = Pairs.of(windows, estimator.lag, estimator.stride).take(subsample.numbers)
+        inputs = Pairs.of(windows, estimator.lag_, estimator.stride).take(subsample.numbers)
         subsample = replace(subsample, states=inputs[..., -variables:])
     figures = {
         "eigenvalues": _eigenvalues(summary),
@@ -39,7 +40,7 @@ def draw(run: Run) -> Figures:
         molecular = _molecular_states(run, pairs, subsample, labels) if windows.molecule else {}
         figures |= {"states": _states(run, subsample, labels), **molecular}
     if summary["states"] or windows.molecule or windows.weights:
-        weights = states.pair_weights(windows, estimator.lag, estimator.stride)
+        weights = states.pair_weights(windows, pairs)
         larger = Subsample.of(model, pairs, _SURFACE_VALUES // model.features.size)
         figures["free_energy"] = landscape.free_energy(model, larger, weights, summary)
     trusted = [j for j in model.processes[:3] if not summary["doubtful"][j]]
@@ -128,8 +129,8 @@ def _molecular_states(run: Run, pairs: Pairs, subsample: Subsample, labels: np.n
     """Draw and write each state's structures, and give the states their names."""
     from koopdict.report.molecules import state_figures
 
-    trajectory, place = pairs.locate(subsample.numbers)
-    frames = np.column_stack([trajectory, place * run.estimator.stride + run.summary["delays"]])
+    trajectory, row = pairs.rows(subsample.numbers)
+    frames = np.column_stack([trajectory, row + run.summary["delays"]])
     slow = subsample.functions[:, : len(run.summary["states"])].real
     members = []
     for label in range(len(run.summary["states"])):

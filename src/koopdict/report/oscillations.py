@@ -15,7 +15,7 @@ def modes(run: Run) -> Figure:
     """Draw the trusted oscillations' shares of the variance, and the modes of the largest."""
     summary, model = run.summary, run.estimator.model_
     found, names = answer.oscillations(summary), summary["variables"]
-    shown = sorted(found, key=lambda j: -found[j]["variance_share"])[:_MODES]
+    shown = list(found)[:_MODES]
     figure, (stems, *axes) = panels(1 + len(shown), "Oscillations and their modes", across=2)
     frequencies, shares = (
         [e[key] for e in found.values()] for key in ("frequency", "variance_share")

@@ -13,7 +13,6 @@ from koopdict.equations.variables import SPACE_NAMES
 from koopdict.errors import InputError
 from koopdict.estimators import EDMD, PDEFind, SINDy
 from koopdict.formulas.spelling import respell
-from koopdict.koopman.samples.checks import check_complete
 from koopdict.report.tables import write_csv
 
 Columns = dict[str, np.ndarray]
@@ -36,8 +35,6 @@ def _samples(estimator: EDMD | SINDy, series: Series) -> Iterator[Columns]:
     order = _positions(wanted, series.names)
     delays = estimator.model_.delays if isinstance(estimator, EDMD) else 0
     count = min(_ROWS_AT_ONCE, max(_NUMBERS_AT_ONCE // len(order), delays + 1))
-    if koopman:
-        check_complete(series, order)
     for number, trajectory in enumerate(series.trajectories):
         times = series.times[number] if series.times else None
         if times is None and series.dt:
@@ -83,8 +80,8 @@ def _koopman(estimator: EDMD, x: np.ndarray) -> Columns:
             columns[name] = function.real
     if summary["states"]:
         names = np.array([state["name"] for state in summary["states"]])
-        columns["state"] = names[estimator.memberships(x).argmax(1)]
-        columns["state"][: model.delays] = ""
+        degrees = estimator.memberships(x)
+        columns["state"] = np.where(np.isnan(degrees[:, 0]), "", names[degrees.argmax(1)])
     return columns
 
 

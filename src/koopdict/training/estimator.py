@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from koopdict.dictionaries import Dictionary
 from koopdict.errors import InputError, KoopdictWarning
 from koopdict.settings import as_meant, check_settings
+from koopdict.storage.archive import read_archive
 from koopdict.storage.model_file import write_model
 from koopdict.storage.plain import plain
 from koopdict.training.objective import Problem
@@ -89,15 +91,18 @@ class Estimator(BaseEstimator):
         After Ctrl-C the estimator holds the best model so far, and the interrupt goes on.
         """
         runtime = runtime or Runtime()
-        problem = (self._resuming(runtime.ckpt_path) if runtime.ckpt_path else self).pose(record)
+        state = runtime.ckpt_path and read_archive(runtime.ckpt_path, "checkpoint").get(
+            "state_dict"
+        )
+        problem = (self.resuming(state) if state else self).pose(record)
         progress = self._train(problem, runtime)
         self.conclude(problem, progress)
         if progress.status == "interrupted":
             raise KeyboardInterrupt
         return self
 
-    def _resuming(self, ckpt_path: str) -> Self:
-        """Give an estimator that poses the problem as the checkpoint's version did."""
+    def resuming(self, state: Mapping[str, Any]) -> Self:
+        """Give an estimator that poses the problem as the version of a checkpoint's state did."""
         return self
 
     def pose(self, record: Any) -> Any:

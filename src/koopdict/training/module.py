@@ -11,6 +11,7 @@ from torch import nn
 
 from koopdict.errors import InputError
 from koopdict.numerics.least_squares import Quadratic
+from koopdict.storage.model_file import FORMAT_VERSION
 from koopdict.training.datamodule import RecordDataModule, Step
 from koopdict.training.objective import Problem
 from koopdict.training.optimizers import LevenbergMarquardt
@@ -222,7 +223,11 @@ class Learner(lightning.LightningModule):
             progress.status = "interrupted" if self.interrupted else progress.status
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"version": 2, "fingerprint": self.fingerprint, "progress": vars(self.progress)}
+        return {
+            "version": FORMAT_VERSION,
+            "fingerprint": self.fingerprint,
+            "progress": vars(self.progress),
+        }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.progress = Progress(**state["progress"])

@@ -6,6 +6,8 @@ from torch import Tensor
 from koopdict.koopman.learning.scores import Covariances
 
 UNDAMPED = 5e-4  # the growth or decay in one radian
+LASTING = 0.5  # a process with a smaller eigenvalue is gone after a lag or two
+SEPARATION = 2.5  # between the timescales on either side of a spectral gap
 
 
 def eigenpairs(

@@ -15,15 +15,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from koopdict.koopman.learning.eigenvalues import LASTING, SEPARATION
 from koopdict.koopman.learning.scores import EXACT
 from koopdict.koopman.samples.pairs import Pairs
 from koopdict.numerics.clusters import k_centres, nearest_centres
 from koopdict.numerics.least_squares import whitener
 
-LEAST_GAIN = 0.03  # in the logarithm of a timescale
-LASTING = 0.5  # a process with a smaller eigenvalue is gone after a lag or two
+_LEAST_GAIN = 0.03  # in the logarithm of a timescale
 _COORDINATES, _CELLS, _SAMPLES = 12, 24, 10_000
-_FEWEST_SAMPLES = 3  # in a cell; fewer may follow each other by chance
+# A cell needs so many of the samples, and of all the pairs. Fewer may stay in it by chance.
+_FEWEST_SAMPLES, _FEWEST_PAIRS = 3, 20
 # Indicators dwarf the other functions, so that no cut-off of weak directions blends them in.
 _SCALE = 100.0
 
@@ -67,50 +68,63 @@ def propose(
     x, y = map(columns, pairs.take(pairs.spread(_SAMPLES)))
     mean, scale = x.mean(0), np.maximum(x.std(0), 1e-13 * np.abs(x).max(0) + 1e-300)
     x, y = (x - mean) / scale, (y - mean) / scale
-    values, slow = slowest((x.T @ x + y.T @ y) / 2, x.T @ y, len(x))
+    values, slow = slowest((x.T @ x + y.T @ y) / 2, x.T @ y, 2 * _FEWEST_SAMPLES)
     if not len(values) or not len(rivals) or rivals[0] < LASTING:
         return 0.0, None
     # Distances then grow with the time to get from here to there (Noé et al., 2016).
     slow = slow * values / np.sqrt((1 - values).clip(1 / len(x)))
     points, slow = x @ slow, slow / scale[:, None]
-    centres = k_centres(points, _CELLS, _FEWEST_SAMPLES)
+    centres = k_centres(points, _CELLS, max(_FEWEST_SAMPLES, _FEWEST_PAIRS * len(x) // len(pairs)))
     counts = np.zeros(len(centres) ** 2)
     for sides in pairs.slabs():
         start, end = (nearest_centres((columns(side) - mean) @ slow, centres) for side in sides)
         counts += np.bincount(start * len(centres) + end, minlength=len(counts))
-    of_cells, mixtures = _slowest_of_cells(counts.reshape(len(centres), -1), len(rivals))
-    gains = log_timescales(of_cells) - log_timescales(rivals[: len(of_cells)])
-    if not (better := np.flatnonzero((gains > LEAST_GAIN) & (of_cells > LASTING))).size:
+    of_cells, mixtures = _slowest_of_cells(counts.reshape(len(centres), -1))
+    count = count_before_last_gap(of_cells[: _COORDINATES + 1])
+    if not (gain := gains(of_cells[:count], rivals, len(centres), pairs).clip(0).sum()):
         return 0.0, None
     # The cells' borders are as sharp as those between Gaussian clusters of this variance.
     variance = np.square(points - centres[nearest_centres(points, centres)]).mean()
     variance = max(variance, 1e-6 * points.var())
     slopes = centres @ slow.T / variance
     offsets = -slopes @ mean - np.square(centres).sum(1) / (2 * variance)
-    parts = slopes, offsets[:, None], _SCALE * mixtures[:, : better[-1] + 1].T
-    return gains[better].sum(), Indicators(*map(torch.tensor, parts))
+    parts = slopes, offsets[:, None], _SCALE * mixtures[:, :count].T
+    return gain, Indicators(*map(torch.tensor, parts))
 
 
-def slowest(xx: np.ndarray, xy: np.ndarray, count: float) -> tuple[np.ndarray, np.ndarray]:
+def slowest(xx: np.ndarray, xy: np.ndarray, floor: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """Give the (k,) leading eigenvalues and (n, k) functions, with each pair counted both ways.
 
-    The (n, n) products of centred functions are summed over `count` pairs. For reversible data
-    the eigenvalues are lower bounds (Noé and Nüske, 2013), so of two models the slower is better.
+    It takes (n, n) products of centred functions, and drops directions weaker than `floor`. For
+    reversible data these are lower bounds (Noé and Nüske, 2013), so the slower model is the better.
     """
-    basis = whitener(torch.from_numpy(xx / count), 2 * _FEWEST_SAMPLES / count).numpy()
-    values, vectors = np.linalg.eigh(basis.T @ (xy + xy.T) @ basis / (2 * count))
+    basis = whitener(torch.from_numpy(xx), floor).numpy()
+    values, vectors = np.linalg.eigh(basis.T @ (xy + xy.T) @ basis / 2)
     kept = np.flatnonzero(values > 0)[::-1][:_COORDINATES]
     return values[kept], basis @ vectors[:, kept]
 
 
-def _slowest_of_cells(counts: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """As `slowest`, for (cells, cells) counts of transitions: (k,) and (cells, k)."""
+def _slowest_of_cells(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `slowest`, for (cells, cells) counts of transitions: (cells,) and (cells, cells)."""
     flows = (counts + counts.T) / (2 * counts.sum())
     roots = np.sqrt(flows.sum(1).clip(EXACT))
     values, vectors = np.linalg.eigh(flows / np.outer(roots, roots) - np.outer(roots, roots))
-    return values[::-1][:most], (vectors / roots[:, None])[:, ::-1][:, :most]
+    return values[::-1], (vectors / roots[:, None])[:, ::-1]
 
 
-def log_timescales(eigenvalues: np.ndarray) -> np.ndarray:
-    """Give −ln(1 − λ), which for a slow process is the logarithm of its timescale in lags."""
-    return -np.log((1 - eigenvalues).clip(EXACT))
+def count_before_last_gap(eigenvalues: np.ndarray) -> int:
+    """Count the processes between states. A smooth relaxation has no gap in its spectrum."""
+    rates = -np.log(eigenvalues.clip(EXACT, 1 - EXACT))
+    gaps = (rates[1:] > SEPARATION * rates[:-1]) & (eigenvalues[:-1] > LASTING)
+    return int(np.flatnonzero(gaps).max(initial=-1)) + 1
+
+
+def gains(eigenvalues: np.ndarray, rivals: np.ndarray, functions: int, pairs: Pairs) -> np.ndarray:
+    """Give the logarithms of the ratios of their timescales, less what is too little to count.
+
+    So many `functions` gain a little by fitting noise (Akaike, 1974), and no timescale counts as
+    longer than the data.
+    """
+    count = min(len(eigenvalues), len(rivals))
+    own, others = ((1 - each[:count]).clip(1 / len(pairs)) for each in (eigenvalues, rivals))
+    return np.log(others / own) - _LEAST_GAIN - 4 * functions * max(pairs.overlap, 1) / len(pairs)

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from koopdict.numerics.least_squares import JITTER, lasso, whitener
+from koopdict.numerics.least_squares import JITTER, whitener
 
 EXACT = 1e-9  # a share of the variance that is rounding
 _FOLDS = 4
@@ -136,9 +136,8 @@ def cut_off(blocks: Tensor, ridge: float, reversible: bool) -> Tensor:
     return floors[(sure_gains >= sure_gains.max() - _AFFORDABLE).int().argmax()]
 
 
-def koopman_matrix(c: Covariances, basis: Tensor, l1: float) -> Tensor:
-    """Give the (1 + n, 1 + n) matrix K of the best fit ψ(y) ≈ ψ(x) K, in a whitened `basis`."""
-    inner = lasso(c.xx, c.xy, l1) if l1 else basis @ (basis.T @ c.xy)
+def with_constant(c: Covariances, inner: Tensor) -> Tensor:
+    """Give the (1 + n, 1 + n) K of ψ(y) ≈ ψ(x) K, from its (n, n) part for centred functions."""
     matrix = torch.block_diag(inner.new_ones(1, 1), inner)
     matrix[0, 1:] = c.mean_y - c.mean_x @ inner
     return matrix

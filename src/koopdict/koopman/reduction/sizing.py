@@ -26,7 +26,7 @@ _SMALL_SIZE = 12  # for data that cannot afford the first
 # enough to shorten the time between rare events.
 _CELLS_PER_STATE = 3
 _PAIRS_PER_FUNCTION = 20
-_START_SAMPLES = 2500
+_START_SAMPLES, _LINEAR_PAIRS = 2500, 10_000
 _LEAST_GAIN = 0.005  # in `information`, for each process: half a percent of its timescale
 # A ratio of squared forecast errors. Down to a half, Gaussians may only be removing noise.
 _NONLINEAR = 0.4
@@ -71,6 +71,7 @@ def choose_size(
     total: int,
     rank: int,
     directions: int | None,
+    is_cycle: bool,
     reversible: bool,
     seed: int,
 ) -> Features:
@@ -82,6 +83,7 @@ def choose_size(
         total: how many pairs those were drawn from.
         rank: how many of them predict anything.
         directions: how many the Gaussians see, if that is settled.
+        is_cycle: whether the slowest processes oscillate.
     """
     names, sample = [f"u{i + 1}" for i in range(pairs.variables)], pairs.sample(_START_SAMPLES)
     coordinates = 0 if given.n else rank
@@ -114,7 +116,7 @@ def choose_size(
         blocks = block_moments(linear.evaluator(), pairs.leading(rank))
         if not sizes or (errors := forecast_errors(blocks, rank)).max() < _LINEAR:
             return linear
-    if coordinates and _oscillates(Covariances.of(blocks.sum(0))):
+    if coordinates and is_cycle:
         # Every function of a cycle persists, so that score would grow without end.
         if gmean(errors) < _CLOSED:
             return linear
@@ -148,8 +150,9 @@ def _climb(score: Callable[[int], float], ladder: Sequence[int], gain: float) ->
     return ladder[-1]
 
 
-def _oscillates(c: Covariances) -> bool:
-    """Tell whether the slowest linear processes are mostly oscillations."""
-    values = torch.linalg.eigvals(torch.cholesky_solve(c.xy, c.roots[0])).numpy()
+def oscillates(pairs: Pairs) -> bool:
+    """Tell whether the slowest linear processes of white coordinates are mostly oscillations."""
+    x, y = pairs.take(pairs.spread(_LINEAR_PAIRS))
+    values = np.linalg.eigvals(np.linalg.lstsq(x - x.mean(0), y - y.mean(0))[0])
     slowest = np.abs(values) >= 0.99 * np.abs(values).max()
     return bool(oscillating(values[slowest]).mean() > 0.5)

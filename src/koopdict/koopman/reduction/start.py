@@ -1,8 +1,11 @@
 """From a record and the settings to started features, and the pairs that they see."""
 
+from __future__ import annotations
+
 import copy
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +15,7 @@ from koopdict.data.records import Series
 from koopdict.dictionaries import Coordinates, Dictionary, Gaussians, Projected, as_dictionary
 from koopdict.errors import InputError
 from koopdict.koopman.learning.features import Features
-from koopdict.koopman.reduction.sizing import choose_size
+from koopdict.koopman.reduction.sizing import choose_size, oscillates
 from koopdict.koopman.reduction.tica import Reduction, reduce
 from koopdict.koopman.samples.delays import count_delays, delayed
 from koopdict.koopman.samples.pairs import Pairs
@@ -32,13 +35,26 @@ class Start:
 
     features: Features
     variables: list[str]  # of the record, as the dictionary spells them
+    lag: int
     delays: int
-    series: Series  # as the features see it: delayed, then encoded
+    windows: Series  # the record, delayed
+    series: Series  # as the features see it: those windows, encoded if there is a reduction
     pairs: Pairs  # of that series
     training: Pairs  # from which w is learned
     is_default: bool  # whether indicators may join the dictionary, since nobody has chosen it
-    reduction: Reduction | None = None
-    notes: list[str] = field(default_factory=list)
+    is_legacy: bool  # a checkpoint of version 2 or less ends as its release ended it
+    reduction: Reduction | None
+    is_cycle: bool  # whether the slowest processes of that reduction oscillate
+    notes: list[str]
+
+    @cached_property
+    def window_pairs(self) -> Pairs:
+        """The same pairs before they were encoded."""
+        return Pairs.of(self.windows, self.lag, self.pairs.stride)
+
+    def at(self, lag: int) -> Start:
+        """Give the same features, with the pairs of another lag."""
+        return replace(self, lag=lag, pairs=Pairs.of(self.series, lag, self.pairs.stride))
 
     @property
     def searched(self) -> float:
@@ -60,31 +76,62 @@ class Start:
         ]
 
 
-def start(settings: Any, record: Series, rng: np.random.Generator) -> Start:
-    """Place a copy of an `EDMD`'s dictionary on the data, behind its delays and its projection."""
+def start(settings: Any, record: Series, rng: np.random.Generator, version: int) -> Start:
+    """Place a copy of an `EDMD`'s dictionary on the data, behind its delays and its projection.
+
+    A checkpoint of an earlier format `version` needs the dictionary that its release chose.
+    """
     given: nn.Module = Gaussians(None) if settings.dictionary is None else settings.dictionary
-    dictionary = as_dictionary(copy.deepcopy(given))
+    dictionary: Any = as_dictionary(copy.deepcopy(given))
     variables = dictionary.spell(record.names)
     if isinstance(dictionary, Gaussians) and dictionary.periodic is not None:
         angles = Gaussians(1, periodic=dictionary.periodic).build(variables).angles
         record = replace(record, periodic=angles)
+    lag = 1 if settings.lag == "auto" else settings.lag  # the choice comes after training
     automatic = settings.delays == "auto"
-    delays = count_delays(record, settings.lag) if automatic else int(settings.delays)
+    delays = count_delays(record, lag, version > 2) if automatic else int(settings.delays)
     notes = [f"Delays, as forecasts ask for them: {delays}."] * automatic
-    series = delayed(replace(record, names=variables), delays)
-    pairs = Pairs.of(series, settings.lag, settings.stride)
+    windows = delayed(replace(record, names=variables), delays)
+    series, pairs = windows, Pairs.of(windows, lag, settings.stride)
+    is_default = _is_free(dictionary) and dictionary.n is None
     projects = _projects(settings.projection, dictionary, pairs, delays)
+    may_be_linear = is_default and (settings.lag, settings.projection) == ("auto", "auto")
+    reduction, is_cycle = None, False
+    if projects or (may_be_linear and len(pairs) >= _FEWEST_PAIRS):
+        reduction = _reduced(settings, windows, lag, delays)
+        judged = Pairs.of(reduction.series, lag + delays * (version < 3), settings.stride)
+        is_cycle = oscillates(judged.leading(max(reduction.rank, 1)))
+    if may_be_linear and is_cycle and reduction and reduction.rank:
+        # Other functions of a ring-down are only functions of time, and fake slow processes.
+        dictionary, reduction = Coordinates(), reduction.leading(reduction.rank)
+    elif not projects:
+        reduction = None
     if isinstance(dictionary, Gaussians) and (projects or delays):
         dictionary.periodic = None  # the series now tells which columns are angles
-    is_default = _is_free(dictionary) and dictionary.n is None and not delays
-    if not projects:
-        features = _placed(dictionary, series, pairs, len(pairs), rng)
-        return Start(features, variables, delays, series, pairs, pairs, is_default, notes=notes)
-    features, reduction, training = _projected(settings, dictionary, series, delays, rng)
-    pairs = Pairs.of(reduction.series, settings.lag, settings.stride)
-    notes.append(_projection_note(features.dictionary, len(series.names)))
+    if reduction:
+        features, training = _projected(
+            settings, dictionary, reduction, lag + delays, is_cycle, rng
+        )
+        if (used := len(features.dictionary.variables)) < training.variables:
+            reduction, training = reduction.leading(used), training.leading(used)
+        series, pairs = reduction.series, Pairs.of(reduction.series, lag, settings.stride)
+        notes.append(_projection_note(features.dictionary, len(windows.names)))
+    else:
+        features, training = _placed(dictionary, windows, pairs, len(pairs), rng), pairs
     return Start(
-        features, variables, delays, reduction.series, pairs, training, is_default, reduction, notes
+        features=features,
+        variables=variables,
+        lag=lag,
+        delays=delays,
+        windows=windows,
+        series=series,
+        pairs=pairs,
+        training=training,
+        is_default=is_default and not delays and any(features.dictionary.bounded()),
+        is_legacy=version < 3,
+        reduction=reduction,
+        is_cycle=is_cycle,
+        notes=notes,
     )
 
 
@@ -105,37 +152,44 @@ def _is_free(dictionary: Any) -> bool:
     return type(dictionary) is Gaussians and dictionary.centres is dictionary.bandwidth is None
 
 
-def _projected(
-    settings: Any, dictionary: Any, series: Series, delays: int, rng: np.random.Generator
-) -> tuple[Features, Reduction, Pairs]:
-    """Give the features, the coordinates that they see, and the pairs to train on."""
-    directions = None if settings.projection == "auto" else int(settings.projection)
+def _reduced(settings: Any, windows: Series, lag: int, delays: int) -> Reduction:
+    """Find the coordinates that a projection may see."""
+    directions = 0 if settings.projection == "auto" else int(settings.projection)
     # Windows that overlap predict each other trivially, so what persists is judged across a gap.
-    lag, stride = settings.lag + delays, settings.stride
-    count = len(Pairs.of(series, lag, stride))
+    count = len(Pairs.of(windows, lag + delays, settings.stride))
     _check_count(count, _FEWEST_PAIRS, "a projection")
     # TICA lends the best of d noise directions a squared correlation of 4 d / pairs. Spare ones
     # would pass that off as a held-out gain.
-    spare = _SPARE if not delays and 4 * len(series.names) < 0.02 * count else 0
-    reduction = reduce(series, lag, stride, settings.reversible, max(spare, directions or 0))
-    if (directions or 0) > len(reduction.series.names):
+    spare = _SPARE if not delays and 4 * len(windows.names) < 0.02 * count else 0
+    wanted = max(spare, directions)
+    reduction = reduce(windows, lag + delays, settings.stride, settings.reversible, wanted)
+    if directions > len(reduction.series.names):
         raise InputError(
             f"projection is {directions}, but the data support only "
             f'{len(reduction.series.names)} directions. Lower it, or set it to "auto".'
         )
-    training = Pairs.of(reduction.series, lag, stride).interleaved(_TRAINING_PAIRS)
-    if _is_free(dictionary):
-        _check_count(count, 2 * (dictionary.n or 0), f"{dictionary.n} functions")
-        rank, seed = max(reduction.rank, directions or 1), int(rng.integers(2**31))
-        features = choose_size(
-            dictionary, training, count, rank, directions, settings.reversible, seed
-        )
-    else:
+    return reduction
+
+
+def _projected(
+    settings: Any,
+    dictionary: Any,
+    reduction: Reduction,
+    lag: int,
+    is_cycle: bool,
+    rng: np.random.Generator,
+) -> tuple[Features, Pairs]:
+    """Give the features of the reduced series, and the pairs to train on."""
+    directions = None if settings.projection == "auto" else int(settings.projection)
+    pairs = Pairs.of(reduction.series, lag, settings.stride)
+    count, training = len(pairs), pairs.interleaved(_TRAINING_PAIRS)
+    if not _is_free(dictionary):
         whole = Projected(dictionary, directions) if directions else dictionary
-        features = _placed(whole, reduction.series, training, count, rng)
-    if (used := len(features.dictionary.variables)) < training.variables:
-        return features, reduction.leading(used), training.leading(used)
-    return features, reduction, training
+        return _placed(whole, reduction.series, training, count, rng), training
+    _check_count(count, 2 * (dictionary.n or 0), f"{dictionary.n} functions")
+    rank, seed = max(reduction.rank, directions or 1), int(rng.integers(2**31))
+    sizes = count, rank, directions, is_cycle
+    return choose_size(dictionary, training, *sizes, settings.reversible, seed), training
 
 
 def _placed(

@@ -1,5 +1,6 @@
 """What a record and its weights must satisfy, and what is odd about them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,54 @@ _FEWEST_EFFECTIVE = 100  # frames; with fewer, a population is uncertain by a te
 _FEW_GAPS = 0.02  # of the steps; with more, the sampling is plainly uneven
 
 
-def check_complete(series: Series, columns: list[int] | None = None) -> None:
-    """Refuse missing values in these columns, or in any."""
-    targets = series.targets if series.targets and columns is None else []
-    for number, table in [*enumerate(series.trajectories), *enumerate(targets)]:
-        start = 0
-        for part in slabs(table):
-            if not (finite := np.isfinite(part if columns is None else part[:, columns])).all():
-                row, column = np.argwhere(~finite)[0]
-                column = column if columns is None else columns[column]
+def mark_gaps(series: Series) -> Series:
+    """Flag the complete rows, if any has a NaN. A separate pair needs both its sides."""
+    sides = zip(series.trajectories, *([series.targets] if series.targets else []))
+    complete = [
+        np.all([_complete_rows(series, number, table) for table in tables], axis=0)
+        for number, tables in enumerate(sides)
+    ]
+    return series if all(each.all() for each in complete) else replace(series, complete=complete)
+
+
+def _complete_rows(series: Series, number: int, table: np.ndarray) -> np.ndarray:
+    """Flag the rows with no NaN in one (samples, columns) table, and refuse an infinite value."""
+    flags, start = np.ones(len(table), dtype=bool), 0
+    for part in slabs(table):
+        if not (finite := np.isfinite(part)).all():
+            for row, column in np.argwhere(np.isinf(part))[:1]:
                 where = f" of trajectory {number + 1}" * (len(series.trajectories) > 1)
-                name = series.names[min(column, len(series.names) - 1)]
                 raise InputError(
-                    f"{name} is missing or infinite in row {start + row + 1}{where}, and a Koopman "
-                    "model needs every value. Fill it in, split the trajectory there, or leave "
-                    "the column out."
+                    f"{series.names[min(column, len(series.names) - 1)]} is infinite in row "
+                    f"{start + row + 1}{where}. Correct it, or make it NaN to leave it out."
                 )
-            start += len(part)
+            flags[start : start + len(part)] = finite.all(1)
+        start += len(part)
+    return flags
+
+
+def gap_remarks(series: Series) -> tuple[list[str], list[str]]:
+    """Give a note on the incomplete rows, or a warning if they are many."""
+    if series.complete is None:
+        return [], []
+    flags = np.concatenate(series.complete)
+    remark = f"{(~flags).sum()} of {len(flags)} rows lack a value, and their pairs were left out."
+    if flags.mean() > 0.5:
+        return [remark], []
+    return [], [f"{remark} Leave out the columns that have most of the gaps."]
+
+
+def joined_pairs(series: Series) -> tuple[Series, int] | None:
+    """Give the trajectories that pairs were cut from, with their lag, if each y is a later x."""
+    if series.targets is None:
+        return None
+    sides = [(np.asarray(x), np.asarray(y)) for x, y in zip(series.trajectories, series.targets)]
+    x, y = sides[0]
+    for lag in np.flatnonzero(np.isclose(x[1 : len(x) // 4], y[0], 1e-9, 0).all(1))[:100] + 1:
+        if all(len(x) > lag and np.allclose(x[lag:], y[:-lag], 1e-9, 0, True) for x, y in sides):
+            runs = [np.vstack([x, y[-lag:]]) for x, y in sides]
+            return replace(series, trajectories=runs, targets=None, complete=None), int(lag)
+    return None
 
 
 def as_weights(weights: Any, series: Series) -> list[np.ndarray]:
@@ -86,6 +118,7 @@ def _on_other_scales(series: Series) -> list[str]:
     if series.targets is None or (count := len(series.targets[0])) < 20:
         return []
     x, y = (each[0][:: 1 + count // 2000] for each in (series.trajectories, series.targets))
+    x, y = np.ma.masked_invalid(x), np.ma.masked_invalid(y)
     spread, later = x.std(0), y.std(0)
     unlike = (
         (abs(y.mean(0) - x.mean(0)) > 3 * spread) | (later > 2 * spread) | (later < spread / 20)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -30,43 +31,52 @@ _CPU = torch.device("cpu")
 
 @dataclass(frozen=True)
 class Pairs:
-    """Pairs (x, y), numbered through all trajectories; none spans two of them."""
+    """Pairs (x, y), numbered through all trajectories; none spans two of them, or lacks a value."""
 
-    sources: list[tuple[np.ndarray, np.ndarray]]  # views of each trajectory: (pairs, variables)
+    sources: list[tuple[np.ndarray, np.ndarray]]  # views of unbroken runs: (pairs, variables)
     blocks: np.ndarray  # (blocks, 2): each block's first pair and its end
     overlap: int = 0  # how many pairs apart two must be to share no stretch of time
     shift: int = 0  # each y is the x of so many pairs later, if it is one at all
+    stride: int = 1
+    origins: np.ndarray | None = None  # (sources, 2): each one's trajectory, and its first row
     shard: Shard = WHOLE
     device: torch.device = _CPU
     resident: Tensor | None = None  # this shard's (blocks, 2, variables, longest block)
 
     @classmethod
-    def of(cls, series: Series, lag: int, stride: int = 1) -> Pairs:
-        """Pair every `stride`-th sample with the one `lag` samples later, or with its target."""
+    def of(cls, series: Series, lag: int, stride: int = 1, also: Sequence[int] = ()) -> Pairs:
+        """Pair every `stride`-th sample with the one `lag` samples later, or with its target.
+
+        Only samples that have a partner at the lags in `also` too are taken.
+        """
         check_settings({"stride": stride})
         check_lag(lag, max(map(len, series.trajectories)) if series.targets is None else math.inf)
-        if series.targets is None:
-            sources = [(x[:-lag:stride], x[lag::stride]) for x in series.trajectories]
-        elif series.targets[0].shape[1] != len(series.names):
+        if series.targets and series.targets[0].shape[1] != len(series.names):
             raise InputError(
                 "For a Koopman model, the targets are the states one lag later: one each."
             )
-        else:
-            sources = [
-                (x[::stride], y[::stride]) for x, y in zip(series.trajectories, series.targets)
-            ]
+        shift, later = (lag, series.trajectories) if series.targets is None else (0, series.targets)
+        runs = _runs(series, [shift, *also], stride)
+        if not len(runs):
+            raise InputError(
+                f"No two complete samples lie {lag} apart. Fill in the missing values, leave out "
+                "the columns that have most of them, or lower the lag or the delays."
+            )
+        sources = [
+            (
+                series.trajectories[k][first:end:stride],
+                later[k][first + shift : end + shift : stride],
+            )
+            for k, first, end in runs.tolist()
+        ]
         offsets = np.cumsum([0, *(len(x) for x, _ in sources)])
         edges = np.linspace(0, offsets[-1], BLOCKS + 1).round().astype(int)
         nearest = offsets[np.abs(offsets[:, None] - edges).argmin(0)]
         # Where a trajectory ends close by, a block ends with it.
         edges = np.unique(np.where(np.abs(nearest - edges) < edges[1] / 2, nearest, edges))
         overlap = 0 if series.targets is not None else math.ceil(lag / stride)
-        return cls(
-            sources,
-            np.column_stack([edges[:-1], edges[1:]]),
-            overlap,
-            0 if lag % stride else overlap,
-        )
+        blocks = np.column_stack([edges[:-1], edges[1:]])
+        return cls(sources, blocks, overlap, 0 if lag % stride else overlap, stride, runs[:, :2])
 
     def __len__(self) -> int:
         return int(self.sizes.sum())
@@ -104,18 +114,23 @@ class Pairs:
         block = np.searchsorted(ends, positions, side="right")
         return self.blocks[block, 1] - (ends[block] - positions)
 
-    def locate(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the trajectory of each numbered pair, and its place among that one's pairs."""
-        trajectory = np.searchsorted(self._offsets, numbers, side="right") - 1
-        return trajectory, numbers - self._offsets[trajectory]
+    def _locate(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the source of each numbered pair, and its place among that one's pairs."""
+        source = np.searchsorted(self._offsets, numbers, side="right") - 1
+        return source, numbers - self._offsets[source]
+
+    def rows(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the trajectory of each numbered pair, and the row of its x there."""
+        source, place = self._locate(numbers)
+        trajectory, first = (source, 0) if self.origins is None else self.origins[source].T
+        return trajectory, first + place * self.stride
 
     def take(self, numbers: np.ndarray) -> np.ndarray:
         """Read the numbered pairs: (2, pairs, variables)."""
-        trajectory, place = self.locate(numbers)
-        points = np.empty((2, len(numbers), self.variables))
-        for index in np.unique(trajectory):
-            chosen = np.flatnonzero(trajectory == index)
-            for lane, side in zip(points, self.sources[index]):
+        source, place = self._locate(numbers)
+        points, order = np.empty((2, len(numbers), self.variables)), source.argsort(kind="stable")
+        for chosen in np.split(order, np.flatnonzero(np.diff(source[order])) + 1):
+            for lane, side in zip(points, self.sources[source[chosen[0]]] if len(chosen) else ()):
                 lane[chosen] = side[place[chosen]]
         return points
 
@@ -125,7 +140,7 @@ class Pairs:
         for start in range(0, len(numbers), count):
             part = numbers[start : start + count]
             yield part, self.take(part)
-            for index in np.unique(self.locate(part)[0]):
+            for index in np.unique(self._locate(part)[0]):
                 release(self.sources[index][0])
 
     @property
@@ -185,10 +200,10 @@ class Pairs:
         return share if share.stop > share.start else slice(0, 1)
 
     def stretches(self, first: Any, end: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield views of x and y for a range of pairs, one for each trajectory in it."""
+        """Yield views of x and y for a range of pairs, one for each source in it."""
         while first < end:
-            trajectory, place = self.locate(first)
-            x, y = (side[place : place + end - first] for side in self.sources[trajectory])
+            source, place = self._locate(first)
+            x, y = (side[place : place + end - first] for side in self.sources[source])
             yield x, y
             first = first + len(x)
 
@@ -252,9 +267,31 @@ class Pairs:
         return vars(self) | {"sources": [tuple(map(by_reference, pair)) for pair in self.sources]}
 
 
+def _runs(series: Series, lags: Sequence[int], stride: int) -> np.ndarray:
+    """Find the unbroken runs of rows with a partner at each lag: (runs, 3) trajectory, from, to."""
+    runs = [np.zeros((0, 3), dtype=int)]
+    for number, x in enumerate(series.trajectories):
+        if (count := len(x) - max(lags)) <= 0:
+            continue
+        edges = np.array([[0, count]])
+        if series.complete:
+            flags = [series.complete[number][lag : lag + count : stride] for lag in (0, *lags)]
+            changes = np.diff(np.all(flags, axis=0), prepend=False, append=False)
+            edges = np.minimum(stride * np.flatnonzero(changes).reshape(-1, 2), count)
+        runs.append(np.column_stack([np.full(len(edges), number), edges]))
+    return np.vstack(runs)
+
+
+def count_pairs(series: Series, lags: Sequence[int]) -> int:
+    """Count the samples of trajectories that have a partner at each of these lags."""
+    _, first, end = _runs(series, lags, 1).T
+    return int((end - first).sum())
+
+
 def check_lag(lag: int, longest: float) -> None:
     """Refuse a lag that leaves no pair in trajectories of up to `longest` samples."""
-    check_settings({"lag": lag})
+    if not isinstance(lag, Integral) or lag < 1:
+        raise InputError(f"A lag must be a whole number of samples ≥ 1, not {lag!r}.")
     if lag >= longest:
         raise InputError(
             f"A lag of {lag} samples leaves no pair: the longest trajectory has {longest}. "

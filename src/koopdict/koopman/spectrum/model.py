@@ -16,13 +16,14 @@ from koopdict.koopman.learning.eigenvalues import eigenpairs, oscillating
 from koopdict.koopman.learning.evaluators import LEAST_WEIGHT, Evaluation, Weighted
 from koopdict.koopman.learning.features import Features
 from koopdict.koopman.learning.moments import block_moments, quick_block_moments
-from koopdict.koopman.learning.scores import Covariances, cut_off, koopman_matrix, vamp_e
+from koopdict.koopman.learning.scores import Covariances, cut_off, vamp_e, with_constant
 from koopdict.koopman.reduction.encoder import Encoder
+from koopdict.koopman.samples.checks import mark_gaps
 from koopdict.koopman.samples.delays import delayed, windows
 from koopdict.koopman.samples.observables import as_observables
 from koopdict.koopman.samples.pairs import Pairs
 from koopdict.koopman.spectrum.forecast import Forecast
-from koopdict.numerics.least_squares import whitener
+from koopdict.numerics.least_squares import lasso, whitener
 
 _VALUES_AT_ONCE = 2**17  # they stay in the cache
 _FORECAST_PAIRS = 10_000  # for the forecast of encoded inputs, whose cost grows with their number
@@ -51,6 +52,7 @@ class Spectrum:
     memberships: np.ndarray  # (N, states): to the degree of belonging to each metastable state
     delays: int = 0
     encoder: Encoder | None = None
+    gap: int = 0  # between the instruments and x, if K is free of noise; else 0
 
     @classmethod
     @torch.no_grad()
@@ -62,8 +64,9 @@ class Spectrum:
         reversible: bool,
         l1: float,
         encoded: tuple[Encoder, Pairs] | None = None,
+        noise_free: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> Solution:
-        """Solve exactly.
+        """Solve by least squares, unless `noise_free` has (N − 1, r) functions and their K.
 
         `encoded` holds the encoder that made the pairs, and what it made them of.
         """
@@ -72,22 +75,29 @@ class Spectrum:
         weighted, emphasis = blocks, torch.eye(features.size, dtype=torch.float64)[0]
         # Away from equilibrium, a dictionary's errors shift the eigenvalues in first order.
         # Weighting the pairs towards where they end removes most of that.
-        if ridge and not reversible and is_drifting(plain):
+        if ridge and not (reversible or noise_free) and is_drifting(plain):
             basis = whitener(plain.xx)
             emphasis = _reweighting(plain, basis, basis.T @ (plain.mean_y - plain.mean_x))
             weighted = block_moments(Weighted(features.evaluator(), emphasis), pairs)
         # The ridge would shorten every timescale. Here the directions that rest on few samples are
         # cut off instead, which leaves the others unbiased.
         c = Covariances.of(weighted.sum(0), 0.0, reversible)
-        basis = whitener(c.xx, cut_off(weighted, ridge, reversible))
-        matrix = koopman_matrix(c, basis, l1)
+        if noise_free:
+            functions, operator = map(torch.from_numpy, noise_free)
+            white = whitener(functions.T @ c.xx @ functions)
+            basis = functions @ white
+            matrix = with_constant(c, functions @ operator @ white @ basis.T @ c.xx)
+        else:
+            basis = whitener(c.xx, cut_off(weighted, ridge, reversible))
+            matrix = with_constant(c, lasso(c.xx, c.xy, l1) if l1 else basis @ (basis.T @ c.xy))
         if not basis.shape[1]:
             raise InputError(
                 "Every function of the dictionary is constant on the data. Check that the data "
                 "vary, and that fixed centres lie among them."
             )
         operator = basis.T @ c.xx @ matrix[1:, 1:] @ basis
-        eigenvalues, right, left = eigenpairs(operator, basis, c, reversible and not l1)
+        is_symmetric = reversible and not (l1 or noise_free)
+        eigenvalues, right, left = eigenpairs(operator, basis, c, is_symmetric)
         # The cut-off leaves states that do not connect with their sampled weights.
         relaxation = torch.linalg.pinv(torch.eye(len(operator)) - operator.T, atol=1e-3)
         stationary = _reweighting(c, basis, relaxation @ basis.T @ (c.mean_y - c.mean_x))
@@ -142,7 +152,7 @@ class Spectrum:
 
     def states_of(self, series: Series) -> Series:
         """Give a series of inputs as the features see it."""
-        series = delayed(series, self.delays)
+        series = delayed(mark_gaps(series), self.delays)
         return self.encoder.series(series) if self.encoder else series
 
     def encode(self, x: np.ndarray) -> np.ndarray:
@@ -213,6 +223,7 @@ class Solution:
     model: Spectrum
     blocks: Tensor  # (blocks, 3, N, N)
     weighted: Tensor  # the same, as K was solved from them
+    limits: np.ndarray | None = None  # (2, r) of the moduli, if those moments do not give them
     kept_the_start: bool = False
 
 

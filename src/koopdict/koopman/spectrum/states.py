@@ -8,8 +8,9 @@ from scipy.optimize import minimize
 
 from koopdict.data.records import Series
 from koopdict.errors import InputError
+from koopdict.koopman.learning.eigenvalues import LASTING, SEPARATION
 from koopdict.koopman.samples.pairs import Pairs
-from koopdict.koopman.spectrum.evidence import NOISE, SEPARATION, Subsample
+from koopdict.koopman.spectrum.evidence import NOISE, Subsample
 from koopdict.koopman.spectrum.lags import HIDDEN_CYCLE
 from koopdict.koopman.spectrum.model import Spectrum
 from koopdict.numerics.clusters import k_means
@@ -50,7 +51,7 @@ def _count_before_gap(spectrum: Spectrum, described: list[dict[str, Any]], biase
     gaps = {0: 0.0}
     for j, each in enumerate(described):
         spurious = {NOISE, HIDDEN_CYCLE, "rests on a few samples"} & set(each["doubts"])
-        if spectrum.oscillating[j] or not 0.5 < values[j].real < 1.002 or spurious:
+        if spectrum.oscillating[j] or not LASTING < values[j].real < 1.002 or spurious:
             break
         if j and rates[j + 1] > SEPARATION * rates[j]:
             gaps[j + 1] = rates[j + 1] / rates[j] if biased else abs(values[j]) - abs(values[j + 1])
@@ -121,12 +122,13 @@ def _degrees(mixtures: np.ndarray) -> np.ndarray:
     return mixtures.clip(0) / mixtures.clip(0).sum(1, keepdims=True)
 
 
-def pair_weights(series: Series, lag: int, stride: int) -> np.ndarray | None:
-    """Give each pair the weight of its first frame, at most 1, if the series has weights."""
+def pair_weights(series: Series, pairs: Pairs) -> np.ndarray | None:
+    """Give each of a series' pairs the weight of its first frame, at most 1, if it has weights."""
     if series.weights is None:
         return None
-    end = -lag if series.targets is None else None
-    weights = np.concatenate([each[:end:stride] for each in series.weights])
+    trajectory, row = pairs.rows(np.arange(len(pairs)))
+    firsts = np.cumsum([0, *map(len, series.weights)])
+    weights = np.concatenate(series.weights)[firsts[trajectory] + row]
     return weights / weights.max().clip(1e-300)
 
 

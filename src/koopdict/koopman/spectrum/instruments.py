@@ -1,0 +1,82 @@
+"""A Koopman matrix that is free of sensor noise, from the correlations at two nonzero lags.
+
+Noise adds to C(0) alone, so the paper's K = C(0)⁻¹ C(τ) decays too fast. Take instead an earlier
+state z, a gap g before x, whose noise is its own. It is an instrumental variable (Reiersøl, 1941),
+and K = C(g)⁻¹ C(g + τ) has no such bias. Whatever forgets within the gap counts as noise.
+
+C(g) is singular but for the functions that z predicts, so K acts on those only. All three states
+are averaged over half a lag, which leaves the eigenvalues as they are and evens out the noise.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopdict.koopman.spectrum.bootstrap import correlations, modulus_interval
+from koopdict.koopman.spectrum.traces import Traces, covariances
+
+_ERRORS = 3.0  # noise reaches two in a large matrix, and chance a third in a single number
+_SURE_CORRELATION = 0.6  # it needs no test, which a state within a single block would fail
+
+
+@dataclass(frozen=True)
+class NoiseFree:
+    """The estimate at one lag, for the r functions that persist over the gap and the lag."""
+
+    lag: int
+    gap: int
+    basis: np.ndarray  # (N − 1, r): those functions, as mixtures of the features
+    operator: np.ndarray  # (r, r): K on them
+    eigenvalues: np.ndarray  # (r,), by falling modulus
+    limits: np.ndarray  # (2, r) of their moduli
+    rates: np.ndarray  # (1 + resamples, r) of decay, in each sample; the whole data's come first
+
+    @classmethod
+    def of(cls, traces: Traces, lag: int) -> NoiseFree | None:
+        """Estimate from white traces. Gives None if they are too short, or nothing persists."""
+        width = 1 if lag % 2 else lag // 2
+        gap = traces.spectrum.delays + (lag + 1) // 2
+        binned, steps, skipped = traces.binned(width), lag // width, 1 - (1 - gap) // width
+        if not binned.reaches(steps, skipped):
+            return None
+        blocks = binned.moments(steps, skipped)
+        if not (predicted := _predicted(blocks[:, 1])).size:
+            return None
+        near, far = predicted.T @ covariances(blocks.sum(0)) @ predicted
+        operator = np.linalg.pinv(near) @ far
+        values, vectors = np.linalg.eig(operator)
+        vectors = vectors[:, np.argsort(-np.abs(values), kind="stable")]
+        right, left = (
+            np.pad(predicted @ each, ((1, 0), (0, 0)))
+            for each in (vectors, np.linalg.pinv(near @ vectors).T)
+        )
+        values, resampled = correlations(blocks, right, left)
+        return cls(
+            lag=lag,
+            gap=gap,
+            basis=traces.mixtures[1:] @ predicted,
+            operator=operator,
+            eigenvalues=values,
+            limits=modulus_interval(values, values, resampled),
+            rates=-np.log(np.abs(np.vstack([values, resampled])).clip(1e-9)) / lag,
+        )
+
+    def limits_of(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """Give the (2, n) limits for these eigenvalues, which may hold the constant's too."""
+        nearest = np.abs(eigenvalues[:, None] - np.r_[1, self.eigenvalues]).argmin(1)
+        return np.column_stack([np.ones(2), self.limits])[:, nearest]
+
+
+def _predicted(blocks: np.ndarray) -> np.ndarray:
+    """Give the (p − 1, r) singular functions that exceed the scatter of (blocks, p, p) products."""
+    total = blocks.sum(0)
+    left, strengths, right = np.linalg.svd(covariances(total))
+    means = total[1:, 0] / total[0, 0], total[0, 1:] / total[0, 0]
+    f, g = (np.vstack([-mean @ each, each]) for mean, each in zip(means, (left, right.T)))
+    errors = (f.T @ blocks @ g - blocks[:, :1, :1] * np.diag(strengths)) / total[0, 0]
+    for rank in np.flatnonzero(strengths < _SURE_CORRELATION):
+        if strengths[rank] <= _ERRORS * np.linalg.norm(np.hstack(errors[:, rank:, rank:]), 2):
+            return left[:, :rank]
+    return left
