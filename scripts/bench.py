@@ -11,6 +11,7 @@ PARTS = (
     "growth",
     "coverage",
     "spectra",
+    "sensors",
     "features",
     "oscillations",
     "speed",

@@ -57,7 +57,7 @@ def compare(case: str, series: Series, count: int, lag: int, tolerance: float) -
     score = held_out_score(values, count, lag, rank)
     rival = held_out_score([np.eye(100)[microstates(x)] for x in plain], count, lag, rank)
     parts.append((f"VAMP-E {score:.4f} against {rival:.4f}", score >= rival))
-    parts.append((f"{ours:.2f} s, {ours / theirs:.1f}× the time", ours <= 4 * theirs))
+    parts.append((f"{ours:.2f} s, {ours / theirs:.1f}× the time", ours <= 3 * theirs))
 
     sides = (
         tuple(np.vstack([x[cut] for x in part]) for cut in (slice(-lag), slice(lag, None)))

@@ -1,4 +1,4 @@
-"""The same work done by JAX, plain PyTorch, deeptime, PySINDy and Operon."""
+"""The same work done by JAX, plain PyTorch, deeptime, PyDMD, pykoop, PySINDy and Operon."""
 
 import math
 import time
@@ -122,6 +122,24 @@ def dmd(snapshots: np.ndarray, rank: int) -> Callable[[np.ndarray, int], np.ndar
     rank = min(rank, (sizes > 1e-10 * sizes[0]).sum())
     right, ahead = right[:rank].T, (left[:, :rank] / sizes[:rank]).T @ snapshots[1:]
     return lambda x, steps: x @ right @ np.linalg.matrix_power(ahead @ right, steps - 1) @ ahead
+
+
+def hidden_markov_timescale(trace: np.ndarray) -> float:
+    """The timescale of a hidden Markov model with two Gaussian states."""
+    from deeptime.markov import hmm
+
+    start = hmm.init.gaussian.from_data([trace], 2, reversible=True)
+    model = hmm.MaximumLikelihoodHMM(start, lagtime=1).fit([trace]).fetch_model()
+    return model.transition_model.timescales(1)[0]
+
+
+def optimised_dmd_growth_rate(x: np.ndarray, dt: float, delays: int = 15) -> float:
+    """Fit one conjugate pair to delayed (samples, channels), by Askham and Kutz's (2018) method."""
+    from pydmd import BOPDMD
+
+    snapshots = np.vstack([x[k : len(x) - delays + k].T for k in range(delays + 1)])
+    model = BOPDMD(svd_rank=2).fit(snapshots, dt * np.arange(snapshots.shape[1]))
+    return model.eigs.real.mean()
 
 
 def operon_fronts(

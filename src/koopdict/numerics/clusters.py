@@ -11,7 +11,7 @@ def k_means(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndar
     """Find (count, dimensions) centres of (points, dimensions); they repeat if points are few."""
     seeds = _seeds(points, min(count, len(points)), np.random.RandomState(rng.integers(2**31)))
     with warnings.catch_warnings(action="ignore"):  # an empty cluster keeps its seed
-        centres, _ = kmeans2(points, seeds, iter=5, minit="matrix")
+        centres, _ = kmeans2(points, seeds, iter=5, minit="matrix", check_finite=False)
     return np.resize(centres, (count, points.shape[1]))
 
 
@@ -49,7 +49,8 @@ def _seeds(points: np.ndarray, count: int, rng: np.random.RandomState) -> np.nda
     trials = rng.choice(len(points), 1, p=np.full(len(points), 1 / len(points)))
     chosen, nearest = [], np.full(len(points), np.inf)
     for _ in range(count):
-        distances = (points[trials] @ columns + squares + squares[trials, None]).clip(0, nearest)
+        distances = points[trials] @ columns + squares + squares[trials, None]
+        np.minimum(np.maximum(distances, 0, out=distances), nearest, out=distances)
         best = distances.sum(1).argmin()
         chosen.append(trials[best])
         nearest = distances[best]

@@ -87,6 +87,7 @@ def choose_size(
     """
     names, sample = [f"u{i + 1}" for i in range(pairs.variables)], pairs.sample(_START_SAMPLES)
     coordinates = 0 if given.n else rank
+    pairs = pairs.placed(pairs.shard, pairs.device)  # read once, for all candidates
 
     @cache
     def candidate(seen: int, size: int) -> tuple[Features, Tensor]:

@@ -99,8 +99,8 @@ def start(settings: Any, record: Series, rng: np.random.Generator, version: int)
     reduction, is_cycle = None, False
     if projects or (may_be_linear and len(pairs) >= _FEWEST_PAIRS):
         reduction = _reduced(settings, windows, lag, delays)
-        judged = Pairs.of(reduction.series, lag + delays * (version < 3), settings.stride)
-        is_cycle = oscillates(judged.leading(max(reduction.rank, 1)))
+        linear = Pairs.of(reduction.series, lag + delays * (version < 3), settings.stride)
+        is_cycle = oscillates(linear.leading(max(reduction.rank, 1)))
     if may_be_linear and is_cycle and reduction and reduction.rank:
         # Other functions of a ring-down are only functions of time, and fake slow processes.
         dictionary, reduction = Coordinates(), reduction.leading(reduction.rank)

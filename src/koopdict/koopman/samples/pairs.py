@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -128,10 +129,11 @@ class Pairs:
     def take(self, numbers: np.ndarray) -> np.ndarray:
         """Read the numbered pairs: (2, pairs, variables)."""
         source, place = self._locate(numbers)
-        points, order = np.empty((2, len(numbers), self.variables)), source.argsort(kind="stable")
-        for chosen in np.split(order, np.flatnonzero(np.diff(source[order])) + 1):
-            for lane, side in zip(points, self.sources[source[chosen[0]]] if len(chosen) else ()):
-                lane[chosen] = side[place[chosen]]
+        points = np.empty((2, len(numbers), self.variables))
+        edges = np.flatnonzero(np.diff(source, prepend=-1, append=-1))
+        for first, end in pairwise(edges):
+            for lane, side in zip(points, self.sources[source[first]]):
+                lane[first:end] = side[place[first:end]]
         return points
 
     def stream(self, numbers: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -155,7 +157,7 @@ class Pairs:
         """
         numbers = self.spread(count)
         block = np.unique(numbers // self.stretch, return_inverse=True)[1] % BLOCKS
-        x, y = self.take(numbers[block.argsort(kind="stable")])
+        x, y = self.take(numbers)[:, block.argsort(kind="stable")]
         edges = np.r_[0, np.bincount(block).cumsum()]
         return Pairs([(x, y)], np.column_stack([edges[:-1], edges[1:]]))
 
@@ -177,7 +179,7 @@ class Pairs:
         counts = np.ceil(size * self.sizes / len(self)).astype(int)
         places = rng.integers(self.sizes[:, None], size=(len(counts), counts.max()))[self.own]
         if self.resident is None:
-            numbers = self.blocks[self.own, :1] + places
+            numbers = self.blocks[self.own, :1] + np.sort(places)  # in order, they read faster
             points = self.take(numbers.ravel()).reshape(2, *numbers.shape, self.variables)
             drawn = torch.from_numpy(points).permute(1, 0, 3, 2).to(self.device)
         else:

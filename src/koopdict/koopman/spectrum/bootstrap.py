@@ -1,6 +1,7 @@
 """Intervals for eigenvalues, by a bootstrap over the blocks of the data."""
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -24,7 +25,7 @@ def correlations(
     products = (sums[:, :2] @ np.ascontiguousarray(right).view(float)).view(right.dtype)
     crossed, means = (products * left).sum(2), products[:, :, 0]
     duals, counts = sums[:, 0, :, 0] @ left, sums[:, 0, 0, :1]
-    weights = _weights(len(sums), rng or np.random.default_rng(0))
+    weights = _weights(len(sums), rng) if rng else _usual_weights(len(sums))
     dual_mean = weights @ duals / (weights @ counts)
     now, later = (weights @ crossed[:, i] - dual_mean * (weights @ means[:, i]) for i in (0, 1))
     whole = np.divide(later[0], now[0], out=np.ones_like(now[0]), where=np.abs(now[0]) > 1e-9)
@@ -38,6 +39,11 @@ def correlations(
 def _weights(blocks: int, rng: np.random.Generator) -> np.ndarray:
     """Give how often each block counts: once in the whole data, and then in each resample."""
     return np.vstack([np.ones(blocks), rng.multinomial(blocks, [1 / blocks] * blocks, _RESAMPLES)])
+
+
+@cache
+def _usual_weights(blocks: int) -> np.ndarray:
+    return _weights(blocks, np.random.default_rng(0))
 
 
 def modulus_interval(centre: np.ndarray, whole: np.ndarray, resampled: np.ndarray) -> np.ndarray:

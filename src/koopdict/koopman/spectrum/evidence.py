@@ -165,7 +165,7 @@ def _squared_residuals(
     errors = spectrum.evaluate(y, v) - values * subsample.functions[thin]
     x = x[:, :_NEIGHBOURED_COORDINATES] if spectrum.encoder else x
     scaled = (x - x.mean(0)) / x.std(0).clip(1e-300)
-    neighbours = KDTree(scaled).query(scaled, k=min(6, len(x)))[1]
+    neighbours = KDTree(scaled, balanced_tree=False).query(scaled, k=min(6, len(x)))[1]
     independent = np.abs(numbers[neighbours] - numbers[:, None]) >= max(pairs.overlap, 1)
     nearest = neighbours[np.arange(len(x)), independent.argmax(1)]
     products = (errors * errors[nearest].conj()).real * independent.any(1)[:, None] / variance

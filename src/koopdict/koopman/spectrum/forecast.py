@@ -27,11 +27,9 @@ class Forecast:
     def products(points: Tensor, values: Tensor, angles: list[bool]) -> Tensor:
         """Sum a chunk's products of ψ(x), then x's observables, with x's and y's: (≥ N, 2 o)."""
         states = observables(points, angles)
-        both = states.flatten(1, 2).mT
-        sums = [(values @ both).sum(0)]
         if states.shape[2] <= MOST_CARRIED:  # the constant is 0 on padding
-            sums.append(((states[:, 0] * values[:, :1]) @ both).sum(0))
-        return torch.cat(sums)
+            values = torch.cat([values, states[:, 0] * values[:, :1]], dim=1)
+        return torch.cat([(values @ side.mT).sum(0) for side in states.unbind(1)], dim=1)
 
     @classmethod
     def fit(cls, c: Covariances, products: Tensor) -> Forecast:
