@@ -14,6 +14,7 @@ PARTS = (
     "sensors",
     "features",
     "oscillations",
+    "driven",
     "speed",
     "scale",
     "molecules",

@@ -99,3 +99,10 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", title).replace(" ", "-").lower() for title in titles
             ]
+
+
+def test_the_controller(command):
+    variables, _ = follow("docs/walkthrough-control.md", command)
+    assert variables["error"]["x"] < 0.02
+    assert variables["model"].summary()["warnings"] == []
+    assert variables["state"] == pytest.approx([0.8, 0], abs=0.02)

@@ -21,6 +21,7 @@ from koopdict.lightning import (
     TrajectoryDataModule,
 )
 from koopdict.systems.diffusions import ornstein_uhlenbeck
+from koopdict.systems.driven import forced_van_der_pol
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
@@ -105,6 +106,16 @@ def test_ones_own_sde(diffusion):
     )
     fit(module := KoopmanModule(Coordinates()), data)
     np.testing.assert_allclose(module.estimator().eigenvalues_, np.exp([0, -0.5, -1.5]), atol=0.01)
+
+
+def test_a_module_with_inputs_gives_the_estimators_result_from_its_checkpoint(tmp_path):
+    runs, settings = forced_van_der_pol(20, 15, seed=0), {"inputs": ["x3"], "max_steps": 3}
+    data, module = TrajectoryDataModule(runs), KoopmanModule(Gaussians(4), **settings)
+    fit(module, data).save_checkpoint(tmp_path / "last.ckpt")
+    loaded = KoopmanModule.load_from_checkpoint(tmp_path / "last.ckpt", weights_only=True)
+    expected = EDMD(Gaussians(4), **settings).fit(runs).state_space().A
+    for model in module.estimator(), loaded.estimator(data):
+        np.testing.assert_allclose(model.state_space().A, expected, atol=1e-9)
 
 
 @pytest.mark.slow

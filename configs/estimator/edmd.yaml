@@ -1,6 +1,7 @@
 _target_: koopdict.EDMD
 lag: ${oc.select:data.lag,1}
 stride: ${oc.select:data.stride,1}
+inputs: ${oc.select:data.inputs,null}
 projection: auto # or how many directions the dictionary sees; null: the inputs themselves
 delays: 0 # or auto
 reversible: false

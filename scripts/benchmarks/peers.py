@@ -142,6 +142,36 @@ def optimised_dmd_growth_rate(x: np.ndarray, dt: float, delays: int = 15) -> flo
     return model.eigs.real.mean()
 
 
+def pykoop_free_runs(
+    runs: list[np.ndarray], test: np.ndarray, delays: int, lifting: tuple[str, int], ridge: float
+) -> np.ndarray:
+    """Fit pykoop's EDMD to (samples, states + 1) runs, and run it along (runs, samples, ...).
+
+    The lifting is ("monomials", degree) or ("centres", count). It lifts again at each step.
+    """
+    import pykoop
+    from sklearn.preprocessing import StandardScaler
+
+    def numbered(tables):
+        return np.vstack([np.c_[np.full(len(x), number), x] for number, x in enumerate(tables)])
+
+    kind, size = lifting
+    functions = (
+        pykoop.PolynomialLiftingFn(order=size)
+        if kind == "monomials"
+        else pykoop.RbfLiftingFn("thin_plate", pykoop.QmcCenters(size, random_state=0))
+    )
+    stages = [
+        ("delays", pykoop.DelayLiftingFn(delays, delays)),
+        ("scale", pykoop.SkLearnLiftingFn(StandardScaler())),
+        ("lift", functions),
+    ]
+    model = pykoop.KoopmanPipeline(stages, pykoop.Edmd(alpha=ridge))
+    model.fit(numbered(runs), n_inputs=1, episode_feature=True)
+    with pykoop.config_context(skip_validation=True), np.errstate(all="ignore"):
+        return model.predict_trajectory(numbered(test))[:, 1:].reshape(*test.shape[:2], -1)
+
+
 def operon_fronts(
     t: np.ndarray, orbits: list[np.ndarray], points: np.ndarray, seconds: float
 ) -> list[np.ndarray]:

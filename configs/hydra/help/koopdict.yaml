@@ -10,6 +10,8 @@ template: |
                  koopdict experiment=spectrum data.path=trace.csv
     edmd         a Koopman spectrum from tables or arrays
                  koopdict experiment=edmd data.path='runs/*.npy' data.lag=10 dictionary.n=30
+                 or, with inputs, a model that forecasts a driven system
+                 koopdict experiment=edmd data.path=rig.csv 'data.inputs=[u]' estimator.delays=auto
     md           a Koopman spectrum from molecular trajectories
                  koopdict experiment=md data.path='run-*.dcd' data.topology=top.pdb \
                      data.features=contacts data.lag=50 data.dt=200

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from koopdict.errors import InputError
 
-Names = str | Sequence[str] | None
+Names = str | Sequence[str | int] | None
 
 TIME = re.compile(r"t|(?i:time)")
 UNIT = re.compile(r"(?<=\S)(\s*(\(.*\)|\[.*\]|\{.*\})|\s+/\s.*)\s*$")  # x (m), x [m], x / m
@@ -85,12 +85,16 @@ def as_list(names: Names) -> list[str]:
 
 
 def states_among(columns: Sequence[str], inputs: Names) -> list[str]:
-    """The columns that are not among the inputs, however those are spelt."""
-    found = [matches(name, columns) for name in as_list(inputs)]
+    """The columns that are not among the inputs, however those are spelt or numbered."""
+    places = [str(number + 1) for number in range(len(columns))]
+    found = [
+        matches(name, columns) or [i for i, place in enumerate(places) if place == name]
+        for name in as_list(inputs)
+    ]
     dropped = {each[0] for each in found if each}
     if len(dropped) == len(columns) or any(len(each) != 1 for each in found):
         raise InputError(
             f"inputs must name some, but not all, of the columns {listing(columns)}; it is "
-            f"{inputs!r}. If data.columns is set, list the inputs there too."
+            f"{inputs!r}. Numbers count from 1. If data.columns is set, list the inputs there too."
         )
     return [name for index, name in enumerate(columns) if index not in dropped]

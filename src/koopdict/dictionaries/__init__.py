@@ -1,12 +1,13 @@
 """Dictionaries: nn.Modules that map samples to ψ(x, w) and name each function.
 
-All rest on `base`. `projected` wraps any other.
+All rest on `base`. `projected` and `lifted` wrap any other; `observables` puts angles on a circle.
 `terms` are formulas, which `algebra` evaluates and whose parameters start from `priors`.
 """
 
 from koopdict.dictionaries.base import Dictionary, Sum, as_dictionary
 from koopdict.dictionaries.fourier import Fourier
 from koopdict.dictionaries.gaussians import Gaussians, Kernel, Partition
+from koopdict.dictionaries.lifted import Lifted
 from koopdict.dictionaries.polynomials import Coordinates, Monomials
 from koopdict.dictionaries.projected import Projected
 from koopdict.dictionaries.terms import Terms
@@ -17,6 +18,7 @@ __all__ = [
     "Fourier",
     "Gaussians",
     "Kernel",
+    "Lifted",
     "Monomials",
     "Partition",
     "Projected",

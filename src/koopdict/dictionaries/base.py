@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -45,6 +45,10 @@ class Dictionary(nn.Module):
 
     def start(self, sample: Tensor, rng: np.random.Generator) -> None:
         """Take scales and starting values from a (samples, variables) sample."""
+
+    def prepared(self) -> Callable[[Tensor], Tensor]:
+        """Give `forward` for many small calls at the present w, with what they share done once."""
+        return self.forward
 
     def names(self) -> list[str]:
         """Say what each function is."""

@@ -1,7 +1,7 @@
 """Gaussians with learned centres and bandwidths, and the kernel dictionary made of them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -137,7 +137,14 @@ class Gaussians(Dictionary):
         return torch.cat([even * precision, odd * precision, offset], dim=1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return (self.lift(x.T).T @ self.exponent_weights().T).clamp_min(LOWEST_EXPONENT).exp()
+        return self.prepared()(x)
+
+    def prepared(self) -> Callable[[Tensor], Tensor]:
+        weights = self.exponent_weights().T
+        return lambda x: self._values(self.lift(x.T).T @ weights)
+
+    def _values(self, exponents: Tensor) -> Tensor:
+        return exponents.clamp_min(LOWEST_EXPONENT).exp()
 
     @torch.no_grad()
     def revive(self, sample: Tensor) -> int:
@@ -187,8 +194,8 @@ class Partition(Gaussians):
         spread = (nearest.square().mean() / sample.shape[1]).sqrt()
         self.start_widths.fill_((_SOFTNESS * spread).clamp(0.03, 1))  # never wider than the data
 
-    def forward(self, x: Tensor) -> Tensor:
-        return (self.lift(x.T).T @ self.exponent_weights().T).softmax(1)
+    def _values(self, exponents: Tensor) -> Tensor:
+        return exponents.softmax(1)
 
     def revive(self, sample: Tensor) -> int:
         return 0  # the others leave no gap to move to

@@ -1,6 +1,7 @@
-"""Koopman operators, by EDMD. `edmd` lists the stages.
+"""Koopman operators, by extended dynamic mode decomposition.
 
-`checks` → `start`, which goes through `delays`, `reduction` and `sizing` → `pairs` → `features`,
-through `evaluators` → `moments` → `scores` → `objective` → `spectrum` with its `forecast` →
-`evidence`, `loadings`, `lags` and `states` → `output` and `export`.
+`edmd` is the estimator, and `problem` lists the stages of its fit. The data pass through the rooms
+in this order: `samples` forms pairs, `reduction` starts a dictionary on them, `learning` trains it,
+`spectrum` solves for the eigenpairs and tests them, and `forecasts` puts the model to use. A system
+with inputs is trained and solved in `driven` instead.
 """

@@ -1,10 +1,11 @@
 """The estimator of Koopman operators."""
 
 import copy
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Integral
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn.utils import Tags, TransformerTags
@@ -12,54 +13,35 @@ from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
 from koopdict.data.containers import as_series, as_tables, check_rows, is_many, time_index
+from koopdict.data.labels import as_list, states_among
 from koopdict.data.records import Series
-from koopdict.dictionaries import Dictionary, Gaussians, Projected, as_dictionary
-from koopdict.errors import InputError
+from koopdict.dictionaries import as_dictionary
+from koopdict.errors import InputError, KoopdictWarning
+from koopdict.koopman.driven.layout import Layout
+from koopdict.koopman.driven.model import Driven
+from koopdict.koopman.driven.start import check_inputs, with_inputs
+from koopdict.koopman.forecasts import filling, free_runs
 from koopdict.koopman.forecasts.export import Eigenfunctions
 from koopdict.koopman.learning.eigenvalues import timescales
-from koopdict.koopman.learning.features import Features, is_partition
+from koopdict.koopman.learning.features import Features
 from koopdict.koopman.learning.indicators import Indicators
-from koopdict.koopman.learning.objective import Information, Vamp
 from koopdict.koopman.output import LabelledOutput
+from koopdict.koopman.problem import DrivenProblem, SpectrumProblem
 from koopdict.koopman.reduction.encoder import Encoder
-from koopdict.koopman.reduction.sizing import RIDGE, judged
-from koopdict.koopman.reduction.start import START_SAMPLES, Start, start
 from koopdict.koopman.samples import checks
 from koopdict.koopman.samples.pairs import Pairs
 from koopdict.koopman.spectrum import states
-from koopdict.koopman.spectrum.description import describe, held_out_score
 from koopdict.koopman.spectrum.forecast import Forecast
 from koopdict.koopman.spectrum.lags import chapman_kolmogorov, implied_timescales, tested
-from koopdict.koopman.spectrum.model import Solution, Spectrum
-from koopdict.koopman.spectrum.solution import solution_notes, solve
+from koopdict.koopman.spectrum.model import Spectrum
 from koopdict.koopman.spectrum.traces import Traces
 from koopdict.storage.model_file import FORMAT_VERSION
 from koopdict.training.estimator import Estimator, parameter_notes
-from koopdict.training.objective import Problem
 from koopdict.training.progress import Progress
 from koopdict.training.solver import Solver
 
-
-@dataclass(frozen=True)
-class _Problem(Problem):
-    objective: Vamp
-    dt: float
-    start: Start  # with a copy of the features that stays untrained
-
-    def settled(self, arguments: dict[str, Any]) -> dict[str, Any]:
-        given, dictionary = arguments["dictionary"], self.objective.dictionary
-        if self.start.reduction:
-            return arguments | {"shapes": [tuple(p.shape) for p in dictionary.parameters()]}
-        if isinstance(given, Gaussians) and given.n is None:
-            return arguments | {"dictionary": copy.deepcopy(given).set_params(n=given.size)}
-        return arguments
-
-    def signature(self) -> np.ndarray:
-        # Encoded data differ in their rounding from one machine to the next.
-        if self.start.reduction is None:
-            return super().signature()
-        inputs = Pairs.of(self.record, 1)
-        return inputs.take(inputs.spread(50))
+if TYPE_CHECKING:
+    from scipy.signal import StateSpace
 
 
 class EDMD(LabelledOutput, Estimator):
@@ -74,6 +56,8 @@ class EDMD(LabelledOutput, Estimator):
         lag: in samples; or "auto", which chooses it and removes the bias of sensor noise.
         dt: the time between samples, which gives timescales their unit.
         stride: use every so many pairs.
+        inputs: the columns that drive the system, by name or by number from 1. The dictionary
+            is then trained on the error of free runs.
         projection: how many learned directions of the inputs the dictionary sees. None shows it
             the inputs themselves; "auto" projects over four inputs for Gaussians.
         delays: how many earlier samples join the state, or "auto".
@@ -88,7 +72,7 @@ class EDMD(LabelledOutput, Estimator):
     """
 
     model_: Spectrum
-    _model_classes = Spectrum, Forecast, Features, Encoder, Indicators
+    _model_classes = Spectrum, Forecast, Features, Encoder, Indicators, Driven, Layout
     _version = FORMAT_VERSION  # whose choices of sizes `pose` repeats
 
     def __init__(
@@ -98,6 +82,7 @@ class EDMD(LabelledOutput, Estimator):
         *,
         dt: float | None = None,
         stride: int = 1,
+        inputs: Sequence[str | int] | None = None,
         projection: int | str | None = "auto",
         delays: int | str = 0,
         reversible: bool = False,
@@ -110,7 +95,7 @@ class EDMD(LabelledOutput, Estimator):
         seed: int = 0,
     ) -> None:
         self.dictionary, self.lag, self.dt, self.stride = dictionary, lag, dt, stride
-        self.projection, self.delays = projection, delays
+        self.inputs, self.projection, self.delays = inputs, projection, delays
         self.reversible, self.n_states, self.n_components = reversible, n_states, n_components
         self.solver, self.max_steps, self.batch_size = solver, max_steps, batch_size
         self.validation_fraction, self.seed = validation_fraction, seed
@@ -124,7 +109,7 @@ class EDMD(LabelledOutput, Estimator):
 
     def record(self, x: Any, y: Any = None, weights: Any = None) -> Series:
         """Give the data of `fit` as a record."""
-        series = _series(x, y, None)
+        series = _series(x, y, None, self.inputs)
         series.weights = None if weights is None else checks.as_weights(weights, series)
         is_indexed = time_index(x[0] if isinstance(x, list | tuple) else x) is not None
         if is_indexed and y is None and series.times is None and self.dt is None:
@@ -134,20 +119,11 @@ class EDMD(LabelledOutput, Estimator):
             )
         return series
 
-    def pose(self, series: Series) -> _Problem:
+    def pose(self, series: Series) -> SpectrumProblem | DrivenProblem:
         self._check_settings()
         series = checks.mark_gaps(checks.split_at_gaps(series))
-        rng, dt = np.random.default_rng(self.seed), checks.time_step(series, self.dt)
-        begun = start(self, series, rng, self._version)
-        features, rows = copy.deepcopy(begun.features), begun.training
-        ridge = _ridge(features.dictionary, len(begun.pairs)) if self._steps else 0.0
-        arguments = features, rows.sample(START_SAMPLES), self._solver, ridge, self.reversible
-        reduction = begun.reduction
-        objective = (
-            Information(judged(reduction.rank), *arguments) if reduction else Vamp(*arguments)
-        )
-        share = self.validation_fraction if ridge else 0
-        return _Problem(series, objective, rows, share, rng, dt, begun)
+        kind = DrivenProblem if as_list(self.inputs) else SpectrumProblem
+        return kind.of(self, series, checks.time_step(series, self.dt))
 
     def resuming(self, state: Mapping[str, Any]) -> Self:
         if (version := state.get("_extra_state", {}).get("version", 1)) == self._version:
@@ -158,39 +134,26 @@ class EDMD(LabelledOutput, Estimator):
             earlier.projection = None  # it knew no projection
         return earlier
 
-    def _solve(self, problem: _Problem, progress: Progress) -> dict[str, Any]:
-        solution, begun, plateau = solve(problem.objective, problem.start, self.lag == "auto")
-        model, record = solution.model, problem.record
-        summary = describe(solution, begun, plateau, problem.dt, self.n_states, problem.rng)
+    def _solve(
+        self, problem: SpectrumProblem | DrivenProblem, progress: Progress
+    ) -> dict[str, Any]:
+        record, begun = problem.record, problem.start
+        model, summary = problem.solve(self, progress)
+        model.bounds = checks.bounds(record)
         self.model_, self.initial_dictionary_ = model, begun.features.dictionary
         dictionary, (gaps, many_gaps) = model.features.dictionary, checks.gap_remarks(record)
-        notes = gaps + begun.notes + solution_notes(solution, self.lag == "auto")
+        doubts = many_gaps + checks.record_warnings(record, model.is_input)
         return summary | {
-            **self._scores(solution, begun, progress),
-            "lag": begun.lag,
             "dt": problem.dt,
             "time_unit": record.time_unit if self.dt is None else None,
-            "delays": begun.delays,
-            "projection": _directions(dictionary) if model.encoder else None,
-            "n_pairs": len(begun.pairs),
+            "delays": model.delays,
             "n_features": len(begun.variables),
             "variables": begun.variables,
+            "inputs": np.compress(model.is_input, begun.variables),
             "dictionary": {"functions": dictionary.names(), **dictionary.describe()},
-            "notes": notes + summary["notes"] + parameter_notes(dictionary),
-            "warnings": many_gaps + checks.record_warnings(record) + summary["warnings"],
+            "notes": gaps + begun.notes + summary["notes"] + parameter_notes(dictionary),
+            "warnings": doubts + summary["warnings"],
         }
-
-    def _scores(self, solution: Solution, begun: Start, progress: Progress) -> dict[str, Any]:
-        """Give VAMP-E on all the pairs, and on those held out."""
-        model = solution.model
-        training, held_out = model.score(solution.blocks.sum(0)), None
-        is_changed = solution.kept_the_start or model.features.indicators or model.gap
-        if progress.best_state is not None and not (is_changed or model.encoder):
-            held_out = progress.best_score
-        elif self.validation_fraction:
-            held_out = held_out_score(solution, begun, self.validation_fraction)
-        best = training if held_out is None else held_out
-        return {"score": best, "training_score": training, "held_out_score": held_out}
 
     def __sklearn_tags__(self) -> Tags:
         may_be_complex = TransformerTags(preserves_dtype=[])
@@ -245,18 +208,47 @@ class EDMD(LabelledOutput, Estimator):
         return self.fit(x, y, weights).transform(x)
 
     def predict(self, x: Any, steps: int = 1) -> Any:
-        """Give the expected state `steps` lags after x: (samples, variables)."""
+        """Give the state `steps` lags after x, with any inputs held: (samples, states)."""
         if not isinstance(steps, Integral) or steps < 1:
             raise InputError(f"steps counts lags: give a whole number ≥ 1, not {steps!r}.")
-        return self._map(lambda rows: self.model_.predict(rows, steps), x)
+        with np.errstate(over="ignore", invalid="ignore"):  # an unstable model has had its warning
+            return self._map(lambda rows: self.model_.predict(rows, steps), x)
+
+    def forecast(self, x: Any) -> Any:
+        """Give x with each state that is NaN filled in, from the rows before it and the inputs."""
+        tables, names, results = self._tables(x), self._variables, []
+        for table, source in zip(tables, x if is_many(x) else [x]):
+            filled = filling.filled(self.model_, table, self.lag_)
+            for message in filling.strays(self.model_, filled, table, names):
+                warnings.warn(message, KoopdictWarning, stacklevel=2)
+            results.append(filling.like(source, filled, names))
+        return results if is_many(x) else results[0]
+
+    def state_space(self) -> "StateSpace":
+        """Give the linear model on `lift`'s state, whose first entry is the constant 1.
+
+        Its outputs are the states in their own units; angles as their cosines, then their sines.
+        """
+        from scipy.signal import StateSpace
+
+        check_is_fitted(self)
+        return StateSpace(*self.model_.linear_system(), dt=self.lag_ * self.summary_["dt"])
+
+    def lift(self, x: Any) -> Any:
+        """Give the state of `state_space()` at each row of x: (samples, n)."""
+        return self._map(lambda rows: self.model_.lift(rows), x)
 
     def memberships(self, x: Any) -> Any:
         """Give the degree to which x belongs to each metastable state: (samples, states)."""
         return self._map(lambda rows: states.memberships(self.model_, self.model_.encode(rows)), x)
 
     def score(self, x: Any, y: Any = None) -> float:
-        """Give the model's VAMP-E score on other trajectories or pairs; higher is better."""
-        pairs = Pairs.of(self._states(x, y), self.summary_["lag"], self.stride)
+        """Give VAMP-E on other data, or with inputs the R² of free runs; higher is better."""
+        series = _series(x, y, self._variables, self.inputs)
+        if isinstance(self.model_, Driven):
+            windows = self.model_.states_of(with_inputs(series, self.model_.layout.is_input))
+            return free_runs.score(self.model_, Pairs.of(windows, 1))
+        pairs = Pairs.of(self.model_.states_of(series), self.lag_, self.stride)
         return self.model_.score(self.model_.moments(pairs))
 
     def to_torch(self) -> nn.Module:
@@ -281,32 +273,31 @@ class EDMD(LabelledOutput, Estimator):
         check_is_fitted(self)
         return self.summary_["variables"]
 
-    def _states(self, x: Any, y: Any = None) -> Series:
-        return self.model_.states_of(_series(x, y, self._variables))
+    def _states(self, x: Any) -> Series:
+        series = _series(x, None, self._variables, None)
+        if isinstance(self.model_, Driven):
+            raise InputError(
+                "The inputs hide how a state decays over other lags. "
+                'summary()["free_run"] tests a driven model.'
+            )
+        return self.model_.states_of(series)
+
+    def _tables(self, x: Any) -> list[np.ndarray]:
+        tables = as_tables(x, "x", self._variables, gaps=True)[0]
+        check_inputs(tables, self._variables, self.model_.is_input)
+        return tables
 
     def _map(self, function: Callable[[np.ndarray], np.ndarray], x: Any) -> Any:
-        tables = as_tables(x, "x", self._variables, gaps=True)[0]
-        results = [self.model_.along(table, function) for table in tables]
+        results = [self.model_.along(table, function) for table in self._tables(x)]
         return results if is_many(x) else results[0]
 
 
-def _directions(dictionary: Dictionary) -> int:
-    return dictionary.directions if isinstance(dictionary, Projected) else len(dictionary.variables)
-
-
-def _ridge(dictionary: Dictionary, pairs: int) -> float:
-    """Give the ridge, in samples, that keeps training from chasing single ones."""
-    if not dictionary.learned():
-        return 0.0  # plain least squares
-    if is_partition(dictionary):
-        return RIDGE
-    # Localised functions are the ones that can shrink onto a few samples.
-    return min(1.0, pairs / 2400) * (1 if any(dictionary.bounded()) else 0.01)
-
-
-def _series(x: Any, y: Any, expected: list[str] | None) -> Series:
+def _series(x: Any, y: Any, expected: list[str] | None, inputs: Any) -> Series:
     series = as_series(x, expected, gaps=True)
     if y is not None:
-        series.targets, series.times = as_tables(y, "y", series.names, gaps=True)[0], None
+        names = series.names
+        if as_list(inputs) and as_tables(y, "y", gaps=True)[0][0].shape[1] < len(names):
+            names = states_among(names, inputs)  # y may leave the inputs out
+        series.targets, series.times = as_tables(y, "y", names, gaps=True)[0], None
         check_rows(series.trajectories, series.targets)
     return series

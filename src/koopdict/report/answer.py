@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from koopdict.koopman.forecasts.free_runs import RELIFTED
+
 
 @dataclass(frozen=True)
 class Table:
@@ -49,7 +51,8 @@ def spectrum_tables(summary: dict[str, Any], most: int) -> list[Table]:
         (real, imaginary), (low, high) = pair["eigenvalue"], pair["timescale_interval"]
         interval = f"{number(low, 3, '∞')} to {number(high, 3, '∞')}" if pair["timescale"] else ""
         value = f"{real:.4f}" + (f"{imaginary:+.4f}i" if imaginary else "")
-        residual = f"{pair['residual']:.2f} ({pair['residual_from_model']:.2f})"
+        own = pair["residual_from_model"]
+        residual = f"{pair['residual']:.2f}" + ("" if own is None else f" ({own:.2f})")
         timescale, doubts = number(pair["timescale"]), ", ".join(pair["doubts"])
         rows.append([str(index), value, timescale, interval, residual, doubts])
     header = [
@@ -61,7 +64,9 @@ def spectrum_tables(summary: dict[str, Any], most: int) -> list[Table]:
         "doubts",
     ]
     title = f"Spectrum at a lag time of {summary['lag'] * summary['dt']:g} {unit or ''}".strip()
+    title += ", with the inputs held still" * bool(summary.get("inputs"))
     tables = [
+        *_free_run_tables(summary),
         Table(title, header, rows),
         *_oscillation_tables(summary, most),
         *_state_tables(summary),
@@ -71,7 +76,7 @@ def spectrum_tables(summary: dict[str, Any], most: int) -> list[Table]:
         for j, pair in enumerate(summary["eigenpairs"][:4])
         if pair["inputs"] and pair["eigenvalue"][1] >= 0 and not pair["doubtful"]
     ]
-    if rows and summary["n_features"] > 2:
+    if rows and summary["n_features"] > 2 and not summary.get("inputs"):
         tables.append(Table("The slow processes rest on", ["", "inputs, by correlation"], rows))
     if relevance := summary["dictionary"].get("relevance"):
         scales = summary["dictionary"]["length_scales"]
@@ -79,6 +84,27 @@ def spectrum_tables(summary: dict[str, Any], most: int) -> list[Table]:
         rows = [[name, number(scales[name], 3), f"{relevance[name]:.2f}"] for name in leading]
         tables.append(Table("Inputs", ["", "length scale", "relevance"], rows))
     return tables
+
+
+def forecasts(summary: dict[str, Any]) -> bool:
+    """Tell whether free runs are a part of the answer: with inputs, or if they lift again."""
+    runs = summary.get("free_run")
+    return bool(runs and (summary["inputs"] or runs["stepping"] == RELIFTED))
+
+
+def _free_run_tables(summary: dict[str, Any]) -> list[Table]:
+    if not forecasts(summary):
+        return []
+    runs = summary["free_run"]
+    horizon = len(runs["errors"][runs["stepping"]])
+    steps = sorted({1, min(10, horizon), horizon})
+    rows = [
+        [name + " (used)" * (name == runs["stepping"]), *(percent(errors[k - 1]) for k in steps)]
+        for name, errors in runs["errors"].items()
+    ]
+    where = "held-out" if runs["held_out"] else "training"
+    title = f"Error of free runs on {where} data, as a share of the states' spread"
+    return [Table(title, ["stepping", *(f"{k} step{'s' * (k > 1)}" for k in steps)], rows)]
 
 
 def _oscillation_tables(summary: dict[str, Any], most: int) -> list[Table]:
@@ -146,7 +172,9 @@ def coefficient_table(summary: dict[str, Any]) -> Table:
 
 def verdict(summary: dict[str, Any]) -> str:
     """Say in one line how training ended and how the model scores."""
-    training, score = summary["training"], "VAMP-E" if "eigenvalues" in summary else "R²"
+    training, score = summary["training"], "R²"
+    if "eigenvalues" in summary:
+        score = "R² of free runs" if summary.get("inputs") else "VAMP-E"
     where = "training" if summary["held_out_score"] is None else "held-out"
     steps = f"{training['steps']} step{'s' * (training['steps'] != 1)}"
     return (
@@ -159,6 +187,9 @@ def headline(summary: dict[str, Any]) -> str:
     """Give the answer in one line."""
     if "equations" in summary:
         return "; ".join(summary["equations"])
+    if summary.get("inputs"):
+        errors = summary["free_run"]["errors"][summary["free_run"]["stepping"]]
+        return f"free runs miss by {percent(errors[-1])} after {len(errors)} steps"
     if 1 in (found := oscillations(summary)):
         return "periods " + ", ".join(number(pair["period"]) for pair in list(found.values())[:3])
     leading = zip(summary["timescales"][:3], summary["doubtful"][1:])

@@ -7,7 +7,7 @@ import torch
 from matplotlib.patches import Ellipse
 from torch import Tensor
 
-from koopdict.dictionaries import Dictionary, Gaussians, Projected
+from koopdict.dictionaries import Dictionary, Gaussians, Lifted, Projected
 
 _MOST_CURVES = 40
 
@@ -15,6 +15,9 @@ _MOST_CURVES = 40
 @torch.no_grad()
 def draw_dictionary(axis: Any, dictionary: Dictionary, sample: Tensor) -> None:
     """Draw Gaussians as ellipses in the first two variables, and all else as curves along one."""
+    if isinstance(dictionary, Lifted) and dictionary.dictionary is not None:
+        draw_dictionary(axis, dictionary.dictionary, sample[:, dictionary.sees])
+        return
     if isinstance(dictionary, Projected):
         draw_dictionary(axis, dictionary.dictionary, sample @ dictionary.matrix.cpu())
         return

@@ -56,7 +56,7 @@ def training_figures(run: Run) -> Figures:
         return {}
     named = {k.split("/")[1]: v for k, v in history.items() if k.startswith("parameters/")}
     figure, axes = panels(3 if named else 2, "Convergence")
-    koopman = "score/vamp2" in history
+    koopman = "eigenvalues" in run.summary
 
     def plot_loss(axis: Any, name: str, title: str) -> None:
         steps, loss = history[name].T
@@ -70,7 +70,16 @@ def training_figures(run: Run) -> Figures:
             )
 
     plot_loss(axes[0], "loss/coefficients", "Loss for " + ("K" if koopman else "the coefficients"))
-    if koopman:
+    if koopman and run.summary["inputs"]:
+        for label, name, sign in (
+            ("training", "loss/dictionary", 1),
+            ("held out", "score/held_out", -1),
+        ):
+            for steps, values in [history[name].T] if name in history else []:
+                axes[1].plot(steps, np.exp(sign * values / 2), label=label)
+        axes[1].set(title="Error of free runs", ylabel="error / spread", yscale="log")
+        axes[1].legend()
+    elif koopman:
         axes[1].plot(*history["score/vamp2"].T, label="VAMP-2, training")
         if "score/held_out" in history:
             score = "information" if run.summary["projection"] else "VAMP-E"

@@ -14,6 +14,7 @@ from koopdict.koopman.spectrum.evidence import Subsample
 from koopdict.report import answer, landscape, oscillations
 from koopdict.report.dictionary import draw_dictionary
 from koopdict.report.figures import Figures, panels
+from koopdict.report.free_runs import free_runs
 from koopdict.report.run import Run
 
 _SHOWN_EIGENVALUES = 12
@@ -23,6 +24,10 @@ _SURFACE_VALUES = 2**22  # of the features, on the samples of a free-energy surf
 def draw(run: Run) -> Figures:
     """Draw all that applies to this model and its data."""
     estimator, summary, model = run.estimator, run.summary, run.estimator.model_
+    if summary["inputs"]:
+        pairs = Pairs.of(model.states_of(replace(run.record, targets=None)), 1)
+        figures = {"free_runs": free_runs(run), "eigenvalues": _eigenvalues(summary)}
+        return figures | _dictionary(run, pairs)
     windows, variables = delayed(mark_gaps(run.record), model.delays), summary["n_features"]
     pairs = Pairs.of(model.states_of(run.record), estimator.lag_, estimator.stride)
     subsample = Subsample.of(model, pairs, 6000)
@@ -50,15 +55,20 @@ def draw(run: Run) -> Figures:
         figures["relevance"] = _relevance(summary["dictionary"]["relevance"])
     if "implied_timescales" in summary:
         figures |= _other_lags(summary)
-    if (learned := model.features.dictionary).learned():
-        figure, axes = panels(2, "The dictionary")
-        for axis, (title, dictionary) in zip(
-            axes, {"Start": estimator.initial_dictionary_, "Learned": learned}.items()
-        ):
-            draw_dictionary(axis, dictionary, pairs.sample(3000))
-            axis.set(title=title)
-        figures["dictionary"] = figure
-    return figures
+    if answer.forecasts(summary):
+        figures["free_runs"] = free_runs(run)
+    return figures | _dictionary(run, pairs)
+
+
+def _dictionary(run: Run, pairs: Pairs) -> Figures:
+    if not (learned := run.estimator.model_.features.dictionary).learned():
+        return {}
+    figure, axes = panels(2, "The dictionary")
+    stages = {"Start": run.estimator.initial_dictionary_, "Learned": learned}
+    for axis, (title, dictionary) in zip(axes, stages.items()):
+        draw_dictionary(axis, dictionary, pairs.sample(3000))
+        axis.set(title=title)
+    return {"dictionary": figure}
 
 
 def _eigenvalues(summary: dict[str, Any]) -> Figure:

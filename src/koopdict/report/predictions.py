@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from koopdict.data.containers import numbered
+from koopdict.data.mapped import slabs
 from koopdict.data.records import Fields, Series
 from koopdict.equations.variables import SPACE_NAMES
 from koopdict.errors import InputError
 from koopdict.estimators import EDMD, PDEFind, SINDy
 from koopdict.formulas.spelling import respell
+from koopdict.koopman.forecasts import filling
 from koopdict.report.tables import write_csv
 
 Columns = dict[str, np.ndarray]
@@ -35,6 +37,7 @@ def _samples(estimator: EDMD | SINDy, series: Series) -> Iterator[Columns]:
     order = _positions(wanted, series.names)
     delays = estimator.model_.delays if isinstance(estimator, EDMD) else 0
     count = min(_ROWS_AT_ONCE, max(_NUMBERS_AT_ONCE // len(order), delays + 1))
+    forecasts = _forecasts(estimator, series, order) if isinstance(estimator, EDMD) else []
     for number, trajectory in enumerate(series.trajectories):
         times = series.times[number] if series.times else None
         if times is None and series.dt:
@@ -46,11 +49,28 @@ def _samples(estimator: EDMD | SINDy, series: Series) -> Iterator[Columns]:
             columns = {"trajectory": np.full(len(x), number + 1), "sample": rows + 1}
             columns |= {} if t is None else {series.time_name: t}
             if isinstance(estimator, EDMD):
+                if forecasts:
+                    columns |= {name: column[rows] for name, column in forecasts[number].items()}
                 history = trajectory[max(start - delays, 0) : start][:, order]
                 found = _koopman(estimator, np.vstack([history, x]))
                 yield columns | {name: column[len(history) :] for name, column in found.items()}
             else:
                 yield columns | dict(zip(estimator.model_.left_sides(), estimator.predict(x, t).T))
+
+
+def _forecasts(estimator: EDMD, series: Series, order: list[int]) -> list[Columns]:
+    """Give each trajectory's states with their blanks filled in, if there are any blanks."""
+    if not any(np.isnan(part[:, order]).any() for x in series.trajectories for part in slabs(x)):
+        return []
+    model, names, forecasts = estimator.model_, estimator.summary_["variables"], []
+    for trajectory in series.trajectories:
+        given = np.array(trajectory[:, order], dtype=float)
+        first = filling.first_history(given, model.delays + estimator.lag_)
+        table = np.vstack([given[:first], filling.filled(model, given[first:], estimator.lag_)])
+        series.warnings += filling.strays(model, table, given, names)
+        columns = zip(names, table.T, model.is_input)
+        forecasts.append({f"{name}_forecast": x for name, x, drives in columns if not drives})
+    return forecasts
 
 
 def _positions(wanted: list[str], names: list[str]) -> list[int]:
@@ -69,7 +89,8 @@ def _positions(wanted: list[str], names: list[str]) -> list[int]:
 
 def _koopman(estimator: EDMD, x: np.ndarray) -> Columns:
     summary, model = estimator.summary_, estimator.model_
-    columns = {f"{name}_next": c for name, c in zip(summary["variables"], estimator.predict(x).T)}
+    states = np.compress(~model.is_input, summary["variables"])
+    columns = {f"{name}_next": c for name, c in zip(states, estimator.predict(x).T)}
     slowest = model.right[:, :_EIGENFUNCTIONS]
     functions = model.along(x, lambda rows: model.evaluate(model.encode(rows), slowest))
     for j, function in enumerate(functions.T):

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from koopdict.dictionaries.base import Dictionary, Standardiser
 from koopdict.dictionaries.gaussians import Gaussians, Partition
+from koopdict.dictionaries.observables import observables
 from koopdict.dictionaries.projected import Projected
 from koopdict.koopman.learning.evaluators import (
     Autograd,
@@ -19,7 +20,6 @@ from koopdict.koopman.learning.evaluators import (
     Extended,
 )
 from koopdict.koopman.learning.indicators import Indicators
-from koopdict.koopman.samples.observables import observables
 
 
 class Features(nn.Module):

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from koopdict.data.containers import numbered
 from koopdict.data.mapped import by_reference, slabs
 from koopdict.data.records import Series
-from koopdict.koopman.samples.observables import observables
+from koopdict.dictionaries.observables import observables
 
 HELD_NUMBERS = 2**25  # of an SVD's sample, and of encoded data; more are encoded as they are read
 

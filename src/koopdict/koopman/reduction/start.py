@@ -6,7 +6,7 @@ import copy
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from torch import nn
@@ -84,16 +84,14 @@ def start(settings: Any, record: Series, rng: np.random.Generator, version: int)
     given: nn.Module = Gaussians(None) if settings.dictionary is None else settings.dictionary
     dictionary: Any = as_dictionary(copy.deepcopy(given))
     variables = dictionary.spell(record.names)
-    if isinstance(dictionary, Gaussians) and dictionary.periodic is not None:
-        angles = Gaussians(1, periodic=dictionary.periodic).build(variables).angles
-        record = replace(record, periodic=angles)
+    record = with_angles(record, dictionary)
     lag = 1 if settings.lag == "auto" else settings.lag  # the choice comes after training
     automatic = settings.delays == "auto"
     delays = count_delays(record, lag, version > 2) if automatic else int(settings.delays)
     notes = [f"Delays, as forecasts ask for them: {delays}."] * automatic
     windows = delayed(replace(record, names=variables), delays)
     series, pairs = windows, Pairs.of(windows, lag, settings.stride)
-    is_default = _is_free(dictionary) and dictionary.n is None
+    is_default = is_free(dictionary) and dictionary.n is None
     projects = _projects(settings.projection, dictionary, pairs, delays)
     may_be_linear = is_default and (settings.lag, settings.projection) == ("auto", "auto")
     reduction, is_cycle = None, False
@@ -117,7 +115,7 @@ def start(settings: Any, record: Series, rng: np.random.Generator, version: int)
         series, pairs = reduction.series, Pairs.of(reduction.series, lag, settings.stride)
         notes.append(_projection_note(features.dictionary, len(windows.names)))
     else:
-        features, training = _placed(dictionary, windows, pairs, len(pairs), rng), pairs
+        features, training = placed(dictionary, windows, pairs, len(pairs), rng), pairs
     return Start(
         features=features,
         variables=variables,
@@ -135,6 +133,15 @@ def start(settings: Any, record: Series, rng: np.random.Generator, version: int)
     )
 
 
+def with_angles(record: Series, dictionary: Dictionary) -> Series:
+    """Let Gaussians that name the angles overrule the record."""
+    if not isinstance(dictionary, Gaussians) or dictionary.periodic is None:
+        return record
+    return replace(
+        record, periodic=Gaussians(1, periodic=dictionary.periodic).build(record.names).angles
+    )
+
+
 def _projects(projection: Any, dictionary: Dictionary, pairs: Pairs, delays: int) -> bool:
     """Settle "auto": a dictionary that is tied to the inputs themselves keeps seeing them."""
     if projection != "auto":
@@ -144,10 +151,10 @@ def _projects(projection: Any, dictionary: Dictionary, pairs: Pairs, delays: int
     if isinstance(dictionary, Coordinates):
         return len(pairs) < 2 * pairs.variables
     sized = getattr(dictionary, "n", 0) is None
-    return _is_free(dictionary) and (pairs.variables > FEW_INPUTS or bool(delays and sized))
+    return is_free(dictionary) and (pairs.variables > FEW_INPUTS or bool(delays and sized))
 
 
-def _is_free(dictionary: Any) -> bool:
+def is_free(dictionary: Any) -> TypeGuard[Any]:
     """Tell whether these are Gaussians with nothing given in the inputs' units."""
     return type(dictionary) is Gaussians and dictionary.centres is dictionary.bandwidth is None
 
@@ -183,18 +190,19 @@ def _projected(
     directions = None if settings.projection == "auto" else int(settings.projection)
     pairs = Pairs.of(reduction.series, lag, settings.stride)
     count, training = len(pairs), pairs.interleaved(_TRAINING_PAIRS)
-    if not _is_free(dictionary):
+    if not is_free(dictionary):
         whole = Projected(dictionary, directions) if directions else dictionary
-        return _placed(whole, reduction.series, training, count, rng), training
+        return placed(whole, reduction.series, training, count, rng), training
     _check_count(count, 2 * (dictionary.n or 0), f"{dictionary.n} functions")
     rank, seed = max(reduction.rank, directions or 1), int(rng.integers(2**31))
     sizes = count, rank, directions, is_cycle
     return choose_size(dictionary, training, *sizes, settings.reversible, seed), training
 
 
-def _placed(
+def placed(
     dictionary: Dictionary, series: Series, training: Pairs, count: int, rng: np.random.Generator
 ) -> Features:
+    """Start a dictionary on the `training` pairs, if the series' `count` pairs are enough."""
     dictionary.build(dictionary.spell(series.names), series.angles)
     size, dimensions = len(dictionary.names()), training.variables
     check_size(size, "The number of functions in the dictionary")

@@ -19,10 +19,10 @@ from torch import Tensor
 
 from koopdict.data.records import Series
 from koopdict.dictionaries.base import Standardiser
+from koopdict.dictionaries.observables import as_observables
 from koopdict.errors import InputError
 from koopdict.koopman.learning.scores import Covariances
 from koopdict.koopman.reduction.encoder import HELD_NUMBERS, Encoded, Encoder
-from koopdict.koopman.samples.observables import as_observables
 from koopdict.koopman.samples.pairs import FOLDS, Pairs
 from koopdict.numerics.least_squares import whitener
 

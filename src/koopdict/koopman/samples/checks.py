@@ -11,6 +11,7 @@ from koopdict.data.records import Series, check_dt
 from koopdict.errors import InputError
 
 _FEWEST_EFFECTIVE = 100  # frames; with fewer, a population is uncertain by a tenth at best
+_BOUNDED_VALUES = 2**19
 _FEW_GAPS = 0.02  # of the steps; with more, the sampling is plainly uneven
 
 
@@ -51,16 +52,28 @@ def gap_remarks(series: Series) -> tuple[list[str], list[str]]:
     return [], [f"{remark} Leave out the columns that have most of the gaps."]
 
 
-def joined_pairs(series: Series) -> tuple[Series, int] | None:
-    """Give the trajectories that pairs were cut from, with their lag, if each y is a later x."""
+def bounds(series: Series) -> np.ndarray:
+    """Give each column's lowest and highest value, in a sample of the rows: (2, columns)."""
+    stride = 1 + sum(x.size for x in series.trajectories) // _BOUNDED_VALUES
+    tables = (x[::stride] for x in [*series.trajectories, *(series.targets or [])] if len(x))
+    rows = np.vstack([x for x in tables if x.shape[1] == len(series.names)])
+    return np.array([np.fmin.reduce(rows), np.fmax.reduce(rows)], dtype=float)
+
+
+def trajectories(series: Series, lag: int) -> tuple[Series, int] | None:
+    """Give whole trajectories and their lag. Pairs were cut from some if each y is a later x."""
     if series.targets is None:
-        return None
+        return series, lag
     sides = [(np.asarray(x), np.asarray(y)) for x, y in zip(series.trajectories, series.targets)]
     x, y = sides[0]
-    for lag in np.flatnonzero(np.isclose(x[1 : len(x) // 4], y[0], 1e-9, 0).all(1))[:100] + 1:
-        if all(len(x) > lag and np.allclose(x[lag:], y[:-lag], 1e-9, 0, True) for x, y in sides):
-            runs = [np.vstack([x, y[-lag:]]) for x, y in sides]
-            return replace(series, trajectories=runs, targets=None, complete=None), int(lag)
+    for shift in np.flatnonzero(np.isclose(x[1 : len(x) // 4], y[0], 1e-9, 0).all(1))[:100] + 1:
+        if all(
+            len(x) > shift and np.allclose(x[shift:], y[:-shift], 1e-9, 0, True) for x, y in sides
+        ):
+            runs = [np.vstack([x, y[-shift:]]) for x, y in sides]
+            return mark_gaps(replace(series, trajectories=runs, targets=None, complete=None)), int(
+                shift
+            )
     return None
 
 
@@ -118,6 +131,8 @@ def _on_other_scales(series: Series) -> list[str]:
     if series.targets is None or (count := len(series.targets[0])) < 20:
         return []
     x, y = (each[0][:: 1 + count // 2000] for each in (series.trajectories, series.targets))
+    if x.shape != y.shape:  # y lacks the inputs
+        return []
     x, y = np.ma.masked_invalid(x), np.ma.masked_invalid(y)
     spread, later = x.std(0), y.std(0)
     unlike = (
@@ -126,14 +141,14 @@ def _on_other_scales(series: Series) -> list[str]:
     return [name for name, is_unlike in zip(series.names, unlike & (spread > 0)) if is_unlike]
 
 
-def record_warnings(series: Series) -> list[str]:
+def record_warnings(series: Series, is_input: np.ndarray) -> list[str]:
     """Point out clocks among the columns, unlike pairs, and what weights can and cannot do."""
     columns = zip(series.names, series.trajectories[0].T) if series.targets is None else []
     warnings = [
         f"{name} rises in even steps, like a clock or a counter, and so fakes slow processes. "
         "Leave it out (data.columns), or name it as the time (data.time)."
-        for name, column in columns
-        if column[min(1, len(column) - 1)] > column[0] and looks_like_a_clock(column)
+        for (name, column), drives in zip(columns, is_input)
+        if not drives and column[min(1, len(column) - 1)] > column[0] and looks_like_a_clock(column)
     ]
     if unlike := _on_other_scales(series):
         warnings.append(

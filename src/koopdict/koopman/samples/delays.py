@@ -6,8 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from koopdict.data.records import Series
+from koopdict.dictionaries.observables import as_observables
 from koopdict.errors import InputError
-from koopdict.koopman.samples.observables import as_observables
 from koopdict.koopman.samples.pairs import Pairs, count_pairs
 
 _LADDER = (0, 1, 2, 3, 5, 8, 12, 20, 30, 50, 70, 100, 140, 199, 280, 400, 560, 800)
@@ -64,16 +64,16 @@ def count_delays(series: Series, lag: int, long_cycles: bool = True) -> int:
     width, chosen = len(series.names) + sum(series.angles), 0
     for columns, gain in list(_WORTH.items())[: 1 + long_cycles]:
         ladder = [count for count in _LADDER if chosen <= count < columns // width]
-        ladder = [count for count in ladder if _is_affordable(series, lag, count, width)]
+        ladder = [count for count in ladder if is_affordable(series, lag, count, width)]
         if len(ladder) > 1:
             errors = _prediction_errors(series, lag, ladder)
             chosen = ladder[int(np.argmax(errors <= errors.min() + gain))]
     return chosen
 
 
-def _is_affordable(series: Series, lag: int, delays: int, width: int) -> bool:
+def is_affordable(series: Series, lag: int, delays: int, width: int) -> bool:
     """Tell whether enough windows remain, of which missing values spoil no more than half."""
-    if 4 * delays > max(map(len, series.trajectories)):
+    if series.targets is not None or 4 * delays > max(map(len, series.trajectories)):
         return False
     count = count_pairs(delayed(series, delays), [lag + delays])
     unspoiled = count_pairs(series, [lag + 2 * delays])

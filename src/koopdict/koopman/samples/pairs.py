@@ -209,6 +209,14 @@ class Pairs:
             yield x, y
             first = first + len(x)
 
+    def unbroken(self) -> np.ndarray:
+        """Give the (ranges, 2) first pairs and ends of what follows on, across the blocks."""
+        inner = np.intersect1d(self.blocks[:, 0], self.blocks[:, 1])
+        edges = np.union1d(np.setdiff1d(self.blocks, inner), self._offsets)
+        block = np.searchsorted(self.blocks[:, 0], edges[:-1], side="right") - 1
+        inside = (block >= 0) & (edges[:-1] < self.blocks[block, 1])
+        return np.column_stack([edges[:-1], edges[1:]])[inside]
+
     def slabs(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield x and y of all pairs, a few thousand at a time: (pairs, variables) each."""
         for first, end in self.blocks:

@@ -25,7 +25,7 @@ def correlations(
     products = (sums[:, :2] @ np.ascontiguousarray(right).view(float)).view(right.dtype)
     crossed, means = (products * left).sum(2), products[:, :, 0]
     duals, counts = sums[:, 0, :, 0] @ left, sums[:, 0, 0, :1]
-    weights = _weights(len(sums), rng) if rng else _usual_weights(len(sums))
+    weights = _weights(len(sums), rng) if rng else usual_weights(len(sums))
     dual_mean = weights @ duals / (weights @ counts)
     now, later = (weights @ crossed[:, i] - dual_mean * (weights @ means[:, i]) for i in (0, 1))
     whole = np.divide(later[0], now[0], out=np.ones_like(now[0]), where=np.abs(now[0]) > 1e-9)
@@ -42,7 +42,8 @@ def _weights(blocks: int, rng: np.random.Generator) -> np.ndarray:
 
 
 @cache
-def _usual_weights(blocks: int) -> np.ndarray:
+def usual_weights(blocks: int) -> np.ndarray:
+    """As `_weights`, and always the same: (1 + resamples, blocks)."""
     return _weights(blocks, np.random.default_rng(0))
 
 

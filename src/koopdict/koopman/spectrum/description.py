@@ -36,7 +36,7 @@ def describe(
     warnings += doubt_warnings(model, eigenpairs)
     other_lags: dict[str, Any] = {}
     # Pairs that were cut from one trajectory can be checked along it.
-    series, lag = checks.joined_pairs(begun.series) or (begun.series, begun.lag)
+    series, lag = checks.trajectories(begun.series, begun.lag) or (begun.series, begun.lag)
     if series.targets is None:
         other_lags, failures = check_lags(model, series, lag, lag_time / lag, eigenpairs, plateau)
         warnings += failures
@@ -47,12 +47,8 @@ def describe(
     states.find_states(model, eigenpairs, subsample, n_states, weights is not None, rng)
     if series.targets is None:
         warnings += check_visits(model, eigenpairs, subsample, lag / pairs.stride, lag_time)
-    _complete(eigenpairs, model.eigenvalues)
     return {
-        "eigenvalues": [each["eigenvalue"] for each in eigenpairs],
-        "timescales": [each["timescale"] for each in eigenpairs[1:]],
-        "doubtful": [each["doubtful"] for each in eigenpairs],
-        "eigenpairs": eigenpairs,
+        **spectrum_keys(eigenpairs, model.eigenvalues),
         "states": states.describe_states(
             model, subsample, pairs, windows, begun.variables, weights
         ),
@@ -63,13 +59,19 @@ def describe(
     }
 
 
-def _complete(eigenpairs: list[dict[str, Any]], values: np.ndarray) -> None:
-    """Let each conjugate share its partner's verdict, and flag those with doubts."""
+def spectrum_keys(eigenpairs: list[dict[str, Any]], values: np.ndarray) -> dict[str, Any]:
+    """Give the summary's lists of the eigenpairs. A conjugate shares its partner's verdict."""
     for each, value in zip(eigenpairs, values):
         if value.imag < 0:
             partner = eigenpairs[np.abs(values - value.conj()).argmin()]
             each |= {key: entry for key, entry in partner.items() if key != "eigenvalue"}
         each["doubtful"] = bool(each["doubts"])
+    return {
+        "eigenvalues": [each["eigenvalue"] for each in eigenpairs],
+        "timescales": [each["timescale"] for each in eigenpairs[1:]],
+        "doubtful": [each["doubtful"] for each in eigenpairs],
+        "eigenpairs": eigenpairs,
+    }
 
 
 def held_out_score(solution: Solution, begun: Start, fraction: float) -> float:

@@ -24,7 +24,7 @@ _FEWEST_SAMPLES = 10
 _LARGEST_DISC = 0.9  # with two pairs for each function, the fewest allowed, noise stays below it
 _COARSER = 2 / 3  # of the directions, for a model that shows what the dictionary's size does
 _LARGEST_SHIFT = 0.3  # of the rates in that model, relative and summed from the slowest on
-NOISE, UNRESOLVED = "within the noise", "not resolved"
+NOISE, UNRESOLVED, ABOVE_ONE = "within the noise", "not resolved", "above 1 in modulus"
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def assess(
     unresolved = (shifts > _LARGEST_SHIFT) & (moduli >= noise)
     unresolved[spectrum.processes[0]] = False  # its interval tells
     doubts = {
-        "above 1 in modulus": (limits[0] if spectrum.gap else moduli) > 1.002,
+        ABOVE_ONE: (limits[0] if spectrum.gap else moduli) > 1.002,
         NOISE: moduli < noise,
         UNRESOLVED: unresolved,
         # A noisy x does not predict λφ(x), even if λ is right.

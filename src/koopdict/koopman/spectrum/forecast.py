@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from torch import Tensor
 
+from koopdict.dictionaries.observables import observables
 from koopdict.koopman.learning.scores import Covariances
-from koopdict.koopman.samples.observables import observables
 from koopdict.numerics.least_squares import whitener
 
 MOST_CARRIED = 200  # the linear part costs the square of the number of observables
@@ -45,9 +47,31 @@ class Forecast:
         inverse = torch.linalg.pinv(missed / sizes / sizes[:, None], atol=1e-10, hermitian=True)
         return cls(now.numpy(), later.numpy(), (inverse / sizes / sizes[:, None] @ ahead).numpy())
 
-    def carried(self, missed: np.ndarray, steps: int) -> np.ndarray | float:
-        """Take (samples, o) errors of `now` so many lags on. They never grow after the first."""
+    def operators(self, matrix: np.ndarray, first: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield `later` and `carry` over `first` lags, and then over one more at a time.
+
+        K is the (N, N) `matrix`.
+        """
+        bounded = self._bounded_carry()
+        later = np.linalg.matrix_power(matrix, first - 1) @ self.later
+        carry = self.carry @ np.linalg.matrix_power(bounded, first - 1)
+        while True:
+            yield later, carry
+            later, carry = matrix @ later, carry @ bounded
+
+    def as_one_matrix(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the (n, n) step of a state that gives the same forecasts, and its (n, o) output.
+
+        The state is the features, what they miss, and what the last step added beyond those two.
+        """
         if not self.carry.size:
-            return 0.0
-        growth = max(1, np.abs(np.linalg.eigvals(self.carry)).max())
-        return missed @ self.carry @ np.linalg.matrix_power(self.carry / growth, steps - 1)
+            return matrix, self.now
+        bounded, identity = self._bounded_carry(), np.eye(len(self.carry))
+        step = block_diag(matrix, bounded, 0 * identity)
+        added = np.vstack([self.later - matrix @ self.now, self.carry - bounded])
+        step[: len(added), len(added) :] = added
+        return step, np.vstack([self.now, identity, identity])
+
+    def _bounded_carry(self) -> np.ndarray:
+        """What is carried never grows after the first lag."""
+        return self.carry / np.abs(np.linalg.eigvals(self.carry)).max(initial=1)

@@ -19,6 +19,7 @@ from koopdict.koopman.spectrum.traces import Traces, covariances
 
 _ERRORS = 3.0  # noise reaches two in a large matrix, and chance a third in a single number
 _SURE_CORRELATION = 0.6  # it needs no test, which a state within a single block would fail
+_WILD = 0.05  # how far the lower limit of the largest modulus may lie below another's
 
 
 @dataclass(frozen=True)
@@ -42,31 +43,31 @@ class NoiseFree:
         if not binned.reaches(steps, skipped):
             return None
         blocks = binned.moments(steps, skipped)
-        if not (predicted := _predicted(blocks[:, 1])).size:
-            return None
-        near, far = predicted.T @ covariances(blocks.sum(0)) @ predicted
-        operator = np.linalg.pinv(near) @ far
-        values, vectors = np.linalg.eig(operator)
-        vectors = vectors[:, np.argsort(-np.abs(values), kind="stable")]
-        right, left = (
-            np.pad(predicted @ each, ((1, 0), (0, 0)))
-            for each in (vectors, np.linalg.pinv(near @ vectors).T)
-        )
-        values, resampled = correlations(blocks, right, left)
-        return cls(
-            lag=lag,
-            gap=gap,
-            basis=traces.mixtures[1:] @ predicted,
-            operator=operator,
-            eigenvalues=values,
-            limits=modulus_interval(values, values, resampled),
-            rates=-np.log(np.abs(np.vstack([values, resampled])).clip(1e-9)) / lag,
-        )
+        predicted = _predicted(blocks[:, 1])
+        for rank in range(predicted.shape[1], 0, -1):
+            operator, values, resampled = _solve(blocks, basis := predicted[:, :rank])
+            limits = modulus_interval(values, values, resampled)
+            # A weak function has a wild eigenvalue, which must not pass for the slowest.
+            if limits[0, 0] > limits[0].max() - _WILD:
+                rates = -np.log(np.abs(np.vstack([values, resampled])).clip(1e-9)) / lag
+                return cls(lag, gap, traces.mixtures[1:] @ basis, operator, values, limits, rates)
+        return None
 
     def limits_of(self, eigenvalues: np.ndarray) -> np.ndarray:
         """Give the (2, n) limits for these eigenvalues, which may hold the constant's too."""
         nearest = np.abs(eigenvalues[:, None] - np.r_[1, self.eigenvalues]).argmin(1)
         return np.column_stack([np.ones(2), self.limits])[:, nearest]
+
+
+def _solve(blocks: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give K on a (p − 1, r) basis, its eigenvalues by falling modulus, and their resamples."""
+    near, far = basis.T @ covariances(blocks.sum(0)) @ basis
+    operator = np.linalg.pinv(near) @ far
+    values, vectors = np.linalg.eig(operator)
+    vectors = vectors[:, np.argsort(-np.abs(values), kind="stable")]
+    functions = vectors, np.linalg.pinv(near @ vectors).T
+    right, left = (np.pad(basis @ each, ((1, 0), (0, 0))) for each in functions)
+    return operator, *correlations(blocks, right, left)
 
 
 def _predicted(blocks: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from koopdict.koopman.samples.observables import as_observables
+from koopdict.dictionaries.observables import as_observables
 from koopdict.koopman.samples.pairs import Pairs
 from koopdict.koopman.spectrum.evidence import Subsample
 from koopdict.koopman.spectrum.model import Spectrum

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import repeat
+from typing import Self
 
 import numpy as np
 import torch
@@ -11,6 +14,7 @@ from torch import Tensor
 
 from koopdict.data.mapped import slabs
 from koopdict.data.records import Series
+from koopdict.dictionaries.observables import as_observables, from_observables
 from koopdict.errors import InputError
 from koopdict.koopman.learning.eigenvalues import eigenpairs, oscillating
 from koopdict.koopman.learning.evaluators import LEAST_WEIGHT, Evaluation, Weighted
@@ -20,7 +24,6 @@ from koopdict.koopman.learning.scores import Covariances, cut_off, vamp_e, with_
 from koopdict.koopman.reduction.encoder import Encoder
 from koopdict.koopman.samples.checks import mark_gaps
 from koopdict.koopman.samples.delays import delayed, windows
-from koopdict.koopman.samples.observables import as_observables
 from koopdict.koopman.samples.pairs import Pairs
 from koopdict.koopman.spectrum.forecast import Forecast
 from koopdict.numerics.least_squares import lasso, whitener
@@ -53,6 +56,8 @@ class Spectrum:
     delays: int = 0
     encoder: Encoder | None = None
     gap: int = 0  # between the instruments and x, if K is free of noise; else 0
+    relifts: bool = False  # whether a forecast lifts the state again at each step
+    bounds: np.ndarray | None = None  # (2, variables): the range of the data
 
     @classmethod
     @torch.no_grad()
@@ -111,16 +116,20 @@ class Spectrum:
             right=right,
             left=left,
             forecast=forecast,
-            modes=left[1:].T @ c.xx.numpy() @ forecast.now[1:],
+            modes=np.zeros(0),
             emphasis=emphasis.numpy(),
             stationary=stationary.numpy(),
             memberships=np.zeros((features.size, 0)),
             encoder=encoded[0] if encoded else None,
         )
-        model.modes[model.constant] = np.r_[1, c.mean_x.numpy()] @ (
-            forecast.now - right @ model.modes
-        )
-        return Solution(model, blocks, weighted)
+        return Solution(model.with_modes(c), blocks, weighted)
+
+    def with_modes(self, c: Covariances) -> Self:
+        """Set the modes, for the covariances under which `left` and `right` are dual."""
+        now = self.forecast.now
+        self.modes = self.left[1:].T @ c.xx.numpy() @ now[1:]
+        self.modes[self.constant] = np.r_[1, c.mean_x.numpy()] @ (now - self.right @ self.modes)
+        return self
 
     @property
     def constant(self) -> int:
@@ -144,8 +153,13 @@ class Spectrum:
         return (self.encoder or self.features.dictionary).angles
 
     @property
+    def is_input(self) -> np.ndarray:
+        """For each column of a sample, whether it drives the system."""
+        return np.zeros(len(self.angles) // (self.delays + 1), dtype=bool)
+
+    @property
     def present(self) -> np.ndarray:
-        """Which observables belong to a window's last sample."""
+        """Which observables are the states of a window's last sample."""
         angles = self.angles
         last = np.arange(len(angles)) >= len(angles) - len(angles) // (self.delays + 1)
         return np.r_[last, last[angles]]
@@ -181,16 +195,50 @@ class Spectrum:
             values[start : start + count] = features if weights is None else features @ weights
         return values if mixtures is None else values.view(mixtures.dtype)
 
+    def run(self, x: np.ndarray, inputs: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Run freely from (n, columns) windows, and yield those after each lag.
+
+        Each lag takes the (n, inputs) of the row that it leads to.
+        """
+        if not self.relifts:
+            yield from (windows for _, windows in zip(inputs, self._expected(x, 1)))
+            return
+        for _ in inputs:
+            yield (x := self._ahead(*self._split(x), self.forecast.later, self.forecast.carry))
+
     def predict(self, x: np.ndarray, steps: int) -> np.ndarray:
-        """Give the expected sample `steps` lags after each window: (samples, variables)."""
-        later = np.linalg.matrix_power(self.matrix, steps - 1) @ self.forecast.later
-        both = self.evaluate(self.encode(x), np.hstack([self.forecast.now, later]))
-        now, ahead = np.hsplit(both, 2)
-        ahead += self.forecast.carried(as_observables(x, self.angles) - now, steps)
-        angles = self.angles
-        states, sines = ahead[:, : len(angles)], ahead[:, len(angles) :]
-        states[:, angles] = np.arctan2(sines, states[:, angles])
-        return states[:, self.present[: len(angles)]]
+        """Give the sample `steps` lags after each window: (samples, variables)."""
+        if self.relifts:
+            (windows,) = deque(self.run(x, repeat(x[:, :0], steps)), maxlen=1)
+        else:
+            windows = next(self._expected(x, steps))
+        return windows[:, -len(self.is_input) :]
+
+    def _expected(self, x: np.ndarray, first: int) -> Iterator[np.ndarray]:
+        """Yield the windows that the matrix alone expects after `first` lags, and each further."""
+        parts = self._split(x)
+        return (self._ahead(*parts, *each) for each in self.forecast.operators(self.matrix, first))
+
+    def _split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the (samples, N) features at windows, and the observables that those miss."""
+        values = self.evaluate(self.encode(x))
+        return values, as_observables(x, self.angles) - values @ self.forecast.now
+
+    def _ahead(
+        self, values: np.ndarray, missed: np.ndarray, later: np.ndarray, carry: np.ndarray
+    ) -> np.ndarray:
+        ahead = values @ later + (missed @ carry if carry.size else 0)
+        return from_observables(torch.from_numpy(ahead), self.angles).numpy()
+
+    def lift(self, x: np.ndarray) -> np.ndarray:
+        """Give the (samples, n) state of `linear_system` at windows."""
+        values, missed = self._split(x)
+        return np.hstack([values, missed, 0 * missed]) if self.forecast.carry.size else values
+
+    def linear_system(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Give A, B, C and D of the model that steps linearly. The first state is the constant."""
+        a, c = self.forecast.as_one_matrix(self.matrix)
+        return a.T, np.zeros((len(a), 0)), c.T[self.present], np.zeros((self.present.sum(), 0))
 
     def forecast_error(self, inputs: Pairs) -> float:
         """Give the share of the variables' variance that the features fail to forecast."""

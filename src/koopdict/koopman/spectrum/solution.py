@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from koopdict.dictionaries.observables import as_observables
 from koopdict.errors import InputError
 from koopdict.koopman.learning import indicators
 from koopdict.koopman.learning.features import Features, is_partition
@@ -16,7 +17,6 @@ from koopdict.koopman.learning.moments import quick_block_moments
 from koopdict.koopman.learning.objective import Vamp
 from koopdict.koopman.learning.scores import Covariances
 from koopdict.koopman.reduction.start import Start
-from koopdict.koopman.samples.observables import as_observables
 from koopdict.koopman.samples.pairs import Pairs
 from koopdict.koopman.spectrum.instruments import NoiseFree
 from koopdict.koopman.spectrum.model import Solution, Spectrum

@@ -18,3 +18,12 @@ def as_observables(x: np.ndarray, angles: list[bool]) -> np.ndarray:
     if not any(angles):
         return np.asarray(x, dtype=float)
     return observables(torch.from_numpy(np.array(x, dtype=float)).mT, angles).mT.numpy()
+
+
+def from_observables(values: Tensor, angles: list[bool]) -> Tensor:
+    """Undo `observables`, for (..., observables) values. Gives (..., variables)."""
+    if not any(angles):
+        return values
+    states, sines = values[..., : len(angles)].clone(), values[..., len(angles) :]
+    states[..., angles] = torch.atan2(sines, values[..., : len(angles)][..., angles])
+    return states

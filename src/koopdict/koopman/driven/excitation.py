@@ -1,0 +1,104 @@
+"""What the data can tell of the inputs: when they act, and whether they vary enough to tell."""
+
+import numpy as np
+import torch
+
+from koopdict.data.records import Series
+from koopdict.koopman.driven.layout import Layout
+from koopdict.koopman.learning.features import Features
+from koopdict.koopman.learning.scores import EXACT
+from koopdict.koopman.samples.delays import delayed, is_affordable
+from koopdict.koopman.samples.pairs import Pairs
+
+_SAMPLES = 5000
+_CHANCE = 10  # each useless column gains 1 / samples; so many times that is no chance
+_ACTS, _RESPONDS = 0.02, 0.1  # least gains in the logarithm of a squared error
+_HISTORIES = (30, 12, 5, 2, 0)  # rows of the inputs' past, as the data afford
+_OWN_SHARE = 0.01  # of an input's variance, which nothing else may explain
+_FAINTEST = 1e-6  # the share of a state's changes that an input must explain
+
+
+def has_feedback(series: Series, is_input: list[bool]) -> bool:
+    """Tell whether the states predict the inputs better than those do themselves (Granger, 1969).
+
+    A controller's next input then reveals the next state, which would pass for feedthrough.
+    """
+    if series.targets is not None:
+        return False
+    delays = next((d for d in _HISTORIES if is_affordable(series, 1, d, len(is_input))), 0)
+    pairs, inputs = Pairs.of(delayed(series, delays), 1), np.tile(is_input, delays + 1)
+    x, y = pairs.take(pairs.spread(_SAMPLES))
+    recent = ~inputs & (np.arange(len(inputs)) >= len(inputs) - 2 * len(is_input))
+    targets = y[:, -len(is_input) :][:, is_input]
+    return bool((_gains(x[:, inputs], x[:, recent], targets, _FAINTEST) > _RESPONDS).any())
+
+
+def acts_at_once(features: Features, layout: Layout, windows: Series) -> bool:
+    """Tell whether the inputs of a row help to predict its own states."""
+    x, y = _sample(features, windows)
+    gains = _gains(x, y[:, layout.features(True)], y[:, layout.features(False)], EXACT)
+    return windows.targets is None and bool((gains > _ACTS).any())
+
+
+def input_warnings(features: Features, layout: Layout, windows: Series) -> list[str]:
+    """Name the inputs whose effect the data cannot show."""
+    x, y = _sample(features, windows)
+    inputs, warnings = layout.features(True), []
+    # Functions of a delayed window see the past inputs, which a smooth input follows anyway.
+    of_states = x[:, layout.features(False, False)] if layout.delays else np.delete(x, inputs, 1)
+    for column in inputs:
+        name, own = windows.names[layout.sources[column - 1]], x[:, [column]]
+        varies = own.std() > 1e-6  # a constant is not standardised
+        if varies and _missed(of_states, own) < _OWN_SHARE:
+            warnings.append(
+                f"The input {name} only follows the state, as in a closed loop, so the model "
+                "cannot tell its effect from the system's own motion. Add a random signal to it."
+            )
+        elif varies and _missed(x[:, inputs[inputs != column]], own) < _OWN_SHARE:
+            warnings.append(
+                f"The input {name} only follows the other inputs, so the model cannot tell their "
+                "effects apart. Vary them separately, or leave it out."
+            )
+        elif not (varies and _has_effect(x, y, layout, column)):
+            warnings.append(
+                f"The input {name} barely varies, or has no effect that the data show, so "
+                "forecasts for other values of it are guesses. Vary it more, or leave it out."
+            )
+    return warnings
+
+
+def _has_effect(x: np.ndarray, y: np.ndarray, layout: Layout, column: int) -> bool:
+    """Tell whether the input of this feature helps to predict how a state changes.
+
+    A fast input shows beside the whole window. The past states give a slow one away, so that one
+    shows beside the present sample alone.
+    """
+    states, place = layout.features(False), layout.sources % len(layout.is_input)
+    own = 1 + np.flatnonzero(place == place[column - 1])
+    acting = np.hstack([x[:, own], y[:, [column] * layout.feedthrough]])
+    window, present = 1 + np.arange(len(place)), np.r_[states, layout.features(True)]
+    changes = y[:, states] - x[:, states]
+    bases = (x[:, np.setdiff1d(each, own)] for each in (window, present))
+    return any((_gains(base, acting, changes, _FAINTEST) > _ACTS / 10).any() for base in bases)
+
+
+def _sample(features: Features, windows: Series) -> list[np.ndarray]:
+    """Give the (samples, N) features at x and at y."""
+    pairs = Pairs.of(windows, 1)
+    sides = torch.from_numpy(pairs.take(pairs.spread(_SAMPLES)))
+    return [features(side).detach().numpy() for side in sides]
+
+
+def _missed(columns: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Give the share of each target's variance that a linear fit misses."""
+    columns, targets = ((x - x.mean(0)) / x.std(0).clip(1e-300) for x in (columns, targets))
+    return np.square(targets - columns @ np.linalg.lstsq(columns, targets, 1e-9)[0]).mean(0)
+
+
+def _gains(base: np.ndarray, more: np.ndarray, targets: np.ndarray, floor: float) -> np.ndarray:
+    """Give the fall in the logarithm of each target's squared error that `more` columns bring.
+
+    Errors below the `floor` do not count, and nor does what chance would gain.
+    """
+    before, after = (_missed(each, targets) + floor for each in (base, np.hstack([base, more])))
+    return np.log(before / after) - _CHANCE * more.shape[1] / len(targets)

@@ -1,0 +1,138 @@
+"""The two problems that `EDMD` poses, without inputs and with them, and how each one ends."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from koopdict.data.records import Series
+from koopdict.dictionaries import Dictionary, Gaussians, Projected
+from koopdict.koopman.driven.objective import FreeRun
+from koopdict.koopman.driven.solution import solve_driven
+from koopdict.koopman.driven.start import DrivenStart, start_driven
+from koopdict.koopman.forecasts import free_runs
+from koopdict.koopman.learning.features import is_partition
+from koopdict.koopman.learning.objective import Information, Vamp
+from koopdict.koopman.reduction.sizing import RIDGE, judged
+from koopdict.koopman.reduction.start import START_SAMPLES, Start, start
+from koopdict.koopman.samples.pairs import Pairs
+from koopdict.koopman.spectrum.description import describe, held_out_score
+from koopdict.koopman.spectrum.model import Solution, Spectrum
+from koopdict.koopman.spectrum.solution import solution_notes, solve
+from koopdict.training.objective import Problem
+from koopdict.training.progress import Progress
+
+
+@dataclass(frozen=True)
+class SpectrumProblem(Problem):
+    """A system left to itself, whose dictionary is trained to hold its slow processes."""
+
+    objective: Vamp
+    dt: float
+    start: Start  # with a copy of the features that stays untrained
+
+    @classmethod
+    def of(cls, settings: Any, series: Series, dt: float) -> SpectrumProblem:
+        """Start an `EDMD`'s dictionary on the series."""
+        rng = np.random.default_rng(settings.seed)
+        begun = start(settings, series, rng, settings._version)
+        features, rows, reduction = copy.deepcopy(begun.features), begun.training, begun.reduction
+        ridge = _ridge(features.dictionary, len(begun.pairs)) if settings._steps else 0.0
+        sample = rows.sample(START_SAMPLES)
+        arguments = features, sample, settings._solver, ridge, settings.reversible
+        objective = (
+            Information(judged(reduction.rank), *arguments) if reduction else Vamp(*arguments)
+        )
+        share = settings.validation_fraction if ridge else 0
+        return cls(series, objective, rows, share, rng, dt, begun)
+
+    def settled(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        arguments = {key: value for key, value in arguments.items() if key != "inputs"}
+        given, dictionary = arguments["dictionary"], self.objective.dictionary
+        if self.start.reduction:
+            return arguments | {"shapes": [tuple(p.shape) for p in dictionary.parameters()]}
+        if isinstance(given, Gaussians) and given.n is None:
+            return arguments | {"dictionary": copy.deepcopy(given).set_params(n=given.size)}
+        return arguments
+
+    def signature(self) -> np.ndarray:
+        # Encoded data differ in their rounding from one machine to the next.
+        if self.start.reduction is None:
+            return super().signature()
+        inputs = Pairs.of(self.record, 1)
+        return inputs.take(inputs.spread(50))
+
+    def solve(self, settings: Any, progress: Progress) -> tuple[Spectrum, dict[str, Any]]:
+        """Give the model, and the part of the summary that depends on the kind of problem."""
+        chooses_lag, fraction = settings.lag == "auto", settings.validation_fraction
+        solution, begun, plateau = solve(self.objective, self.start, chooses_lag)
+        summary = describe(solution, begun, plateau, self.dt, settings.n_states, self.rng)
+        model, dictionary = solution.model, solution.model.features.dictionary
+        runs = free_runs.without_inputs(model, begun.windows, begun.lag, fraction)
+        model.relifts = bool(
+            runs and runs["stepping"] == free_runs.RELIFTED and not begun.is_legacy
+        )
+        directions = (
+            dictionary.directions
+            if isinstance(dictionary, Projected)
+            else len(dictionary.variables)
+        )
+        return model, summary | {
+            **_scores(solution, begun, progress, fraction),
+            "free_run": runs,
+            "lag": begun.lag,
+            "projection": directions if model.encoder else None,
+            "n_pairs": len(begun.pairs),
+            "notes": solution_notes(solution, chooses_lag) + summary["notes"],
+        }
+
+
+@dataclass(frozen=True)
+class DrivenProblem(Problem):
+    """A system with inputs, whose dictionary is trained to forecast."""
+
+    objective: FreeRun
+    dt: float
+    start: DrivenStart
+
+    @classmethod
+    def of(cls, settings: Any, series: Series, dt: float) -> DrivenProblem:
+        """Start an `EDMD`'s dictionary on the series."""
+        rng = np.random.default_rng(settings.seed)
+        begun = start_driven(settings, series, rng)
+        objective = begun.objective(settings._solver)
+        return cls(series, objective, begun.rows, settings.validation_fraction, rng, dt, begun)
+
+    def solve(self, settings: Any, progress: Progress) -> tuple[Spectrum, dict[str, Any]]:
+        """As `SpectrumProblem.solve`."""
+        features, share = self.objective.features, self.held_out_share
+        model, summary = solve_driven(features, self.start, settings.stride, share, self.dt)
+        return model, summary | {"lag": 1, "projection": None}
+
+
+def _ridge(dictionary: Dictionary, pairs: int) -> float:
+    """Give the ridge, in samples, that keeps training from chasing single ones."""
+    if not dictionary.learned():
+        return 0.0  # plain least squares
+    if is_partition(dictionary):
+        return RIDGE
+    # Localised functions are the ones that can shrink onto a few samples.
+    return min(1.0, pairs / 2400) * (1 if any(dictionary.bounded()) else 0.01)
+
+
+def _scores(
+    solution: Solution, begun: Start, progress: Progress, fraction: float
+) -> dict[str, Any]:
+    """Give VAMP-E on all the pairs, and on those held out."""
+    model = solution.model
+    training, held_out = model.score(solution.blocks.sum(0)), None
+    is_changed = solution.kept_the_start or model.features.indicators or model.gap
+    if progress.best_state is not None and not (is_changed or model.encoder):
+        held_out = progress.best_score
+    elif fraction:
+        held_out = held_out_score(solution, begun, fraction)
+    best = training if held_out is None else held_out
+    return {"score": best, "training_score": training, "held_out_score": held_out}
