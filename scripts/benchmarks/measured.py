@@ -236,10 +236,13 @@ def on_speed() -> Iterator[Row]:
 
     states = odeint(duffing, [1, 0], t)
     model = SINDy(variables=["x", "v", "u"], inputs=["u"]).fit(np.c_[states, u], t=t)
-    times = race(lambda: model.simulate([1, 0], t, u), lambda: odeint(duffing, [1, 0], t))
-    yield ratio_row(
-        "a driven `simulate` of 3,000 samples, beside `odeint` on a Python function", 10, *times
-    )
+    for longest, step in {0: "", 0.02: ", with `hmax` at the sampling step"}.items():
+        times = race(
+            lambda: model.simulate([1, 0], t, u),
+            lambda longest=longest: odeint(duffing, [1, 0], t, hmax=longest),
+        )
+        case = f"a driven `simulate` of 3,000 samples, beside `odeint` on a Python function{step}"
+        yield ratio_row(case, 10, *times)
 
     short, long = (replace(LORENZ, span=(0, n / 200)).simulate(n, 0.02) for n in (10_000, 100_000))
     default, plain = race(

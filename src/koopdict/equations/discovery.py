@@ -1,37 +1,34 @@
-"""What SINDy and PDEFind share: search, train, select, and describe."""
+"""What SINDy and PDEFind share: the stages of a discovery, which `Discovery._solve` lists."""
 
 from __future__ import annotations
 
-import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from koopdict.data.labels import states_among
 from koopdict.dictionaries import Dictionary, Terms
-from koopdict.equations.candidate import Candidate
-from koopdict.equations.growth import rules
-from koopdict.equations.growth.offer import Growth
-from koopdict.equations.inference import infer
 from koopdict.equations.model import Equations
-from koopdict.equations.objective import Residual
-from koopdict.equations.projection import Projection
-from koopdict.equations.regression import Regression
-from koopdict.equations.search import Search, prefer_positive
-from koopdict.equations.selection import Selection
+from koopdict.equations.regression.objective import Residual
+from koopdict.equations.regression.projection import Projection
+from koopdict.equations.regression.rows import Regression
+from koopdict.equations.search.families import may_be_series
+from koopdict.equations.search.library import Estimate, Library
+from koopdict.equations.search.scan import scan
+from koopdict.equations.search.table import Table
+from koopdict.equations.selection import select
+from koopdict.equations.stages import Finding, Plan, Posed
+from koopdict.equations.summary import describe
 from koopdict.errors import InputError
 from koopdict.formulas.spelling import respell
-from koopdict.numerics.least_squares import lasso
-from koopdict.training.estimator import Estimator, parameter_notes
+from koopdict.training.estimator import Estimator
 from koopdict.training.progress import Progress
 
-_GROWTH_ROUNDS = 3
 MAX_DENSE_NUMBERS = 2**28  # points × terms: 2 GiB, of which a fit holds a few copies
 
 
@@ -86,13 +83,15 @@ class Discovery(Estimator):
         self,
         record: Any,
         model: Equations,
-        rows: Regression,
-        remarks: dict[str, Any],
+        wide_rows: Regression,
+        derivative: str,
+        notes: list[str],
+        coordinates: Sequence[str] = (),
         lags: dict[str, float] | None = None,
-        search: bool = True,
-    ) -> Candidate:
-        """Start and search the dictionary of a model that has no coefficients yet."""
-        dictionary, solver, rng = model.dictionary, self._solver, np.random.default_rng(self.seed)
+    ) -> Posed:
+        """Start and scan the dictionary of a model that has no coefficients yet."""
+        dictionary, rng = model.dictionary, np.random.default_rng(self.seed)
+        rows = wide_rows.of_variables(len(model.arguments))
         allowed, training = dictionary.allowed(model.names), rows.split(self.validation_fraction)[0]
         if len(training) <= allowed.sum(0).max():
             raise InputError(
@@ -106,130 +105,76 @@ class Discovery(Estimator):
                 dictionary.raw.new_tensor([*(dictionary.describe()["parameters"] | lags).values()])
             )
         dictionary.check_finite(rows.points)
-        projection, scan = Projection(dictionary, training), None
-        searching = solver.exact if self.search is None else self.search
-        searching = searching and search and not model.hidden  # their rows are a mere guess
-        if searching and self._steps and isinstance(dictionary, Terms) and dictionary.learned():
-            scan = Search(dictionary, training, rng)
-            scan.run(allowed, projection)
-        posed = record, Residual(projection, allowed, solver), rows, self.validation_fraction, rng
-        return Candidate(
-            *posed,
-            model,
-            projection,
-            scan,
-            allowed,
-            1 / projection.energy,
-            remarks,
-            remarks["notes"],
+        if self._scans(model):
+            scan(model, training, rng)
+        return Posed(
+            record=record,
+            objective=Residual(Projection(dictionary, training), allowed, self._solver),
+            rows=rows,
+            held_out_share=self.validation_fraction,
+            rng=rng,
+            model=model,
+            coordinates=list(coordinates),
+            wide_rows=wide_rows,
+            derivative=derivative,
+            notes=notes,
         )
 
-    def _solve(self, candidate: Candidate, progress: Progress) -> dict[str, Any]:
+    def _scans(self, model: Equations) -> bool:
+        """Tell whether to scan for parameters. With hidden states, the rows are a mere guess."""
+        is_asked = self._solver.exact if self.search is None else self.search
+        has_formulas = isinstance(model.dictionary, Terms) and model.dictionary.learned()
+        return bool(is_asked and has_formulas and self._steps and not model.hidden)
+
+    def _plan(self, model: Equations, progress: Progress) -> Plan:
+        selects = self.sparse and not self._solver.l1
         # Only formulas have few enough parameters to be refitted hundreds of times.
-        refits = isinstance(candidate.model.dictionary, Terms) and progress.status != "interrupted"
-        steps = self._steps if refits and (self._selects or self._solver.exact) else 0
-        candidate = self._select(candidate, steps, progress)
-        candidate = self._regress(candidate)
-        candidate = self._judge(candidate, bool(steps), progress)
-        if self.dictionary is None and steps and self._selects:
-            candidate = self._grow(candidate, steps, progress)
-        self.model_, self.rows_ = candidate.model, candidate.rows
-        self.comparison_ = candidate.comparison
-        return _describe(candidate)
+        refits = isinstance(model.dictionary, Terms) and (selects or self._solver.exact)
+        refits = bool(refits and self._steps and progress.status != "interrupted")
+        return Plan(
+            selects=selects,
+            refits=refits,
+            rescans=refits and self._scans(model),
+            grows=refits and selects and self.dictionary is None,
+            by_condition=self.criterion == "pdefind",
+            l1=self._solver.l1,
+        )
 
-    def _judge(self, candidate: Candidate, may_refit: bool, progress: Progress) -> Candidate:
-        """Set the equations against the measurements, and give the candidate its verdict."""
+    @np.errstate(all="ignore")  # many a trial overflows, and is dropped for it
+    def _solve(self, posed: Posed, progress: Progress) -> dict[str, Any]:
+        """Choose the terms by regression, improve on them, and describe the result."""
+        plan = self._plan(posed.model, progress)
+        table = Table(Library(posed.model, posed.coordinates), posed.wide_rows)
+        finding = select(posed, plan, table, Estimate({}, {}))
+        if plan.selects and plan.refits and not posed.model.hidden:
+            if self._solver.exact:  # the whole library may be too degenerate to converge
+                progress.status = "converged" if finding.estimate.is_settled else "step limit"
+            elif posed.model.dictionary.learned():
+                note = "Term selection refitted the parameters by Levenberg–Marquardt."
+                finding = replace(finding, notes=(note,))
+        finding = self._improve(posed, plan, finding, progress)
+        self.model_, self.rows_, self.comparison_ = finding.model, finding.rows, finding.comparison
+        return describe(posed, finding)
+
+    def _judge(self, posed: Posed, finding: Finding) -> Finding:
+        """Set the equations against the measurements, and give the finding its verdict."""
         raise NotImplementedError
 
-    def _widen(self, candidate: Candidate) -> tuple[Equations, Regression]:
-        """Give the model and its rows again, with the coordinates among the variables."""
-        raise NotImplementedError
-
-    def _grow(self, first: Candidate, steps: int, progress: Progress) -> Candidate:
-        """Offer more terms while the misfit is above the noise, or polynomials may mimic one."""
-        best, growth = first, None
-        for _ in range(_GROWTH_ROUNDS):
-            assert best.verdict is not None
-            is_poor, is_doubtful = (
-                best.verdict.is_improvable,
-                rules.is_crowded(best.model) | bool(best.verdict.rivals),
+    def _improve(self, posed: Posed, plan: Plan, finding: Finding, progress: Progress) -> Finding:
+        """Judge a finding, and let it grow. Derivatives can mislead, so the verdict must agree."""
+        finding = self._judge(posed, finding)
+        if not (plan.grows and (growing := wanting(finding))):
+            return finding
+        try:
+            grown = self._judge(
+                posed, select(posed, plan, finding.table, finding.estimate, growing)
             )
-            is_late = best.cause and best.model.inputs  # no term makes up for a delay
-            if is_late or progress.status == "interrupted" or not (is_poor or is_doubtful.any()):
-                break
-            if growth is None:
-                wide, rows = self._widen(first)
-                growth = Growth(wide, rows, first.rng)
-            offer = growth.offer(best.model, is_doubtful | is_poor)
-            if offer is None or not (offer.is_promising or (is_poor and best.earlier)):
-                break
-            if len(rows) * (1 - self.validation_fraction) < 2 * len(offer.support):
-                break  # too few samples to tell so many terms apart
-            model = replace(wide, dictionary=offer.terms)
-            grown = self._pose(
-                first.record,
-                model,
-                rows,
-                first.remarks | {"notes": first.first_notes},
-                search=False,
-            )
-            grown = replace(
-                grown,
-                support=offer.support,
-                measurements=first.measurements,
-                earlier=best.earlier,
-                screened=offer.screened,
-                grown=offer.grown,
-            )
-            if best.earlier:  # the likelihood chooses
-                grown.projection.refit(grown.support, grown.weights, steps, 1e-6)
-            else:
-                grown = self._select(grown, steps, progress)
-            grown = self._judge(self._regress(grown), True, progress)
-            is_new = bool(set(rules.kept_terms(grown)) - set(best.model.dictionary.names()))
-            if progress.status != "interrupted" and rules.is_better(grown, best, is_new):
-                best = grown
-            if best is not grown or not is_new or rules.is_enough(best):
-                break
-        return best
-
-    @property
-    def _selects(self) -> bool:
-        return self.sparse and not self._solver.l1
-
-    def _select(self, candidate: Candidate, steps: int, progress: Progress) -> Candidate:
-        """Choose the terms, and move w to suit them."""
-        projection, allowed = candidate.projection, candidate.objective.allowed
-        if candidate.model.hidden:
-            return candidate
-        if self._selects:
-            selection = Selection(projection, allowed, self.criterion, candidate.search)
-            candidate = replace(
-                candidate,
-                support=selection.run(steps, candidate.support),
-                weights=selection.weights,
-            )
-            settled = projection.refit(candidate.support, candidate.weights, steps, 1e-12)[1]
-            if steps and self._solver.exact:  # the whole library may be too degenerate to converge
-                progress.status = "converged" if settled else "step limit"
-            elif steps and projection.dictionary.learned():
-                candidate = candidate.noting(
-                    "Term selection refitted the parameters by Levenberg–Marquardt."
-                )
-        if candidate.search:
-            prefer_positive(projection, candidate.support, candidate.weights)
-        return candidate
-
-    def _regress(self, candidate: Candidate) -> Candidate:
-        """Solve for the coefficients on all rows, after a score on those held out."""
-        projection, score = candidate.projection, None
-        if (held_out := candidate.rows.split(self.validation_fraction)[1]) is not None:
-            trained = _coefficients(projection, candidate.support, self._solver.l1)
-            score = replace(candidate.model, coefficients=trained).r_squared(held_out).mean()
-            projection = Projection(projection.dictionary, candidate.rows)
-        solved = _coefficients(projection, candidate.support, self._solver.l1)
-        model = replace(candidate.model, coefficients=solved)
-        return replace(candidate, model=model, projection=projection, held_out_score=score)
+        except KeyboardInterrupt:
+            progress.status = "interrupted"
+            return finding
+        assert grown.verdict is not None and finding.verdict is not None
+        is_shorter = len(grown.estimate.support) < len(finding.estimate.support)
+        return grown if grown.verdict.is_better(finding.verdict, is_shorter) else finding
 
     def _states(self, columns: Sequence[str]) -> list[str]:
         return states_among(columns, self.inputs)
@@ -246,32 +191,13 @@ class Discovery(Estimator):
         return [name for name in states if orders.get(name) == 2]
 
 
-def _describe(candidate: Candidate) -> dict[str, Any]:
-    model, allowed, score = candidate.model, candidate.objective.allowed, candidate.held_out_score
-    is_solved = candidate.measurements is not None and isinstance(model.dictionary, Terms)
-    summary = infer(
-        model, candidate.projection, allowed, candidate.weights, candidate.errors, is_solved
-    )
-    summary |= {"score": summary["score"] if score is None else score, "held_out_score": score}
-    assert candidate.verdict is not None
-    summary |= {
-        "fit": candidate.verdict.summary(),
-        "warnings": [*candidate.warnings, *summary["warnings"]],
-    }
-    if not candidate.screened:
-        return summary | candidate.noting(*parameter_notes(model.dictionary)).remarks
-    summary["unused_parameters"] = []  # of terms that were only offered
-    summary["warnings"] += rules.series_warnings(candidate)
-    if model.uses(model.time_name) and len(model.states) == 1 and not (model.inputs or model.space):
-        summary["warnings"].append(
-            "The forcing in time may stand for a state that was not measured. "
-            "For a position, set order=2."
-        )
-    listed = json.dumps(summary["terms"], separators=(",", ":"), ensure_ascii=False)
-    return (
-        summary
-        | candidate.noting(f"To fit just these terms again: 'dictionary.terms={listed}'").remarks
-    )
+def wanting(finding: Finding) -> list[int]:
+    """List the equations for which new terms are worth a look."""
+    assert finding.verdict is not None
+    equations, terms = range(len(finding.model.names)), finding.estimate.terms
+    return [
+        each for each in equations if finding.verdict.is_improvable or may_be_series(terms(each))
+    ]
 
 
 def check_memory(points: int, dictionary: Dictionary) -> None:
@@ -289,16 +215,3 @@ def check_memory(points: int, dictionary: Dictionary) -> None:
             f"and the limit is {MAX_DENSE_NUMBERS // 2**27} GiB. Use fewer terms, or every "
             f"{math.ceil(numbers / MAX_DENSE_NUMBERS)}th sample."
         )
-
-
-def _coefficients(projection: Projection, support: np.ndarray, l1: float) -> np.ndarray:
-    """Solve for (terms, equations) exactly, by least squares or the lasso."""
-    columns = projection.columns(support)
-    solved = np.column_stack([columns.fit(e, kept)[0] for e, kept in enumerate(support.T)])
-    for equation, kept in enumerate(support.T if l1 else []):
-        sizes = np.linalg.norm(columns.terms[:, kept], axis=0).clip(1e-300)
-        scale, terms = math.sqrt(projection.energy[equation]), columns.terms[:, kept] / sizes
-        moments = terms.T @ terms, terms.T @ columns.targets[:, [equation]] / scale
-        shrunk = lasso(torch.from_numpy(moments[0]), torch.from_numpy(moments[1]), l1)
-        solved[kept, equation] = shrunk[:, 0].numpy() * scale / sizes
-    return solved

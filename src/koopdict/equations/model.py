@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -12,10 +12,11 @@ import torch
 
 from koopdict.data.records import Fields
 from koopdict.dictionaries import Dictionary, Terms
-from koopdict.equations.derivatives import along, differences
-from koopdict.equations.regression import Regression
-from koopdict.equations.variables import Variables
-from koopdict.formulas.syntax import FUNCTIONS, NUMPY, substitute
+from koopdict.equations.integration.ode import ODE
+from koopdict.equations.regression.derivatives import along, differences
+from koopdict.equations.regression.rows import Regression
+from koopdict.equations.regression.variables import Variables
+from koopdict.formulas.syntax import FUNCTIONS, NUMPY, Node, substitute
 
 
 @dataclass(frozen=True)
@@ -65,15 +66,35 @@ class Equations:
         """Whether an input's lag is a parameter."""
         return any(lag.names for _, lag in getattr(self.dictionary, "delays", {}).values())
 
-    def signals(
-        self, parameters: Mapping[str, float] | None = None
-    ) -> dict[str, tuple[str, float]]:
-        """Give the input and the lag behind each input and each delayed one."""
-        known, delays = parameters or self.parameters, getattr(self.dictionary, "delays", {})
-        delayed = {
-            key: (u.value, float(lag.evaluate(known, NUMPY))) for key, (u, lag) in delays.items()
-        }
-        return {name: (name, 0.0) for name in self.inputs} | delayed
+    @property
+    def signals(self) -> dict[str, tuple[str, Node]]:
+        """The input and the lag behind each input and each delayed one."""
+        delays = getattr(self.dictionary, "delays", {})
+        delayed = {key: (signal.value, lag) for key, (signal, lag) in delays.items()}
+        return {name: (name, Node("number", value=0)) for name in self.inputs} | delayed
+
+    @cached_property
+    def ode(self) -> ODE:
+        """The equations as a system of first order."""
+        assert isinstance(self.dictionary, Terms)
+        formulas = self.dictionary.formulas
+        return self.ode_with(
+            [Node("*", (Node("number", value=c), f)) for c, f in zip(column, formulas) if c]
+            for column in self.coefficients.T.tolist()
+        )
+
+    def ode_with(self, sides: Iterable[list[Node]]) -> ODE:
+        """Give that system with other summands on each equation's right-hand side."""
+        rates = {name: [Node("name", value=f"{name}_t")] for name in self.second_order}
+        rates |= dict(zip(self.driven, sides))
+        return ODE(
+            states=self.states,
+            rates=[rates[name] for name in self.states],
+            outputs=[[Node("name", value=name)] for name in self.measured],
+            signals=self.signals,
+            time=self.time_name,
+            known=self.parameters,
+        )
 
     @cached_property
     def parameters(self) -> dict[str, float]:
@@ -183,10 +204,11 @@ class Equations:
             algebra |= {name: getattr(sympy, name) for name in FUNCTIONS if name != "abs"}
             algebra |= {"min": sympy.Min, "max": sympy.Max, "^": power}
             for key in self.dictionary.delays:
-                name, lag = self.signals()[key]
-                symbols[key] = sympy.Function(name)(
-                    sympy.Symbol(self.time_name or "t") - rounded(lag)
+                name, lag = self.signals[key]
+                earlier = sympy.Symbol(self.time_name or "t") - rounded(
+                    lag.evaluate(self.parameters, NUMPY)
                 )
+                symbols[key] = sympy.Function(name)(earlier)
             symbols |= {name: rounded(value) for name, value in self.parameters.items()}
             terms = {j: self.dictionary.formulas[j].evaluate(symbols, algebra) for j in self.kept}
         else:

@@ -14,17 +14,16 @@ from koopdict.data.containers import as_array, as_axis, as_times, is_many
 from koopdict.data.records import Fields
 from koopdict.dictionaries import Monomials, Terms, as_dictionary
 from koopdict.dictionaries.terms import as_terms
-from koopdict.equations.candidate import Candidate
-from koopdict.equations.derivatives import noise_level
+from koopdict.equations.diagnosis.verdict import missing, of_derivatives
 from koopdict.equations.discovery import Discovery, check_memory
-from koopdict.equations.field_rows import field_rows, filled
 from koopdict.equations.model import Equations
-from koopdict.equations.regression import Regression
+from koopdict.equations.regression.derivatives import noise_level
+from koopdict.equations.regression.field_rows import field_rows, filled
+from koopdict.equations.regression.rows import Regression
+from koopdict.equations.regression.variables import SPACE_NAMES, Variables
 from koopdict.equations.simulation import joins_up, simulate_pde
-from koopdict.equations.variables import SPACE_NAMES, Variables
-from koopdict.equations.verdict import of_derivatives
+from koopdict.equations.stages import Finding, Posed
 from koopdict.errors import InputError
-from koopdict.training.progress import Progress
 from koopdict.training.solver import Solver
 
 
@@ -75,7 +74,7 @@ class PDEFind(Discovery):
             fields.notes.append("The field is square; its first axis was taken as time.")
         return fields
 
-    def pose(self, fields: Fields) -> Candidate:
+    def pose(self, fields: Fields) -> Posed:
         self._check_settings()
         if self.refine:
             raise InputError(
@@ -102,11 +101,12 @@ class PDEFind(Discovery):
         model = Equations(
             dictionary, np.zeros(0), names, "pde", columns, "t", fields.space, periodic, second
         )
-        rows, method, notes = field_rows(model, fields, self.derivative)
-        return self._pose(fields, model, rows, {"derivative": method, "notes": notes})
+        coordinates = [*SPACE_NAMES[:dimension], "t"] if self.dictionary is None else []
+        rows, method, notes = field_rows(model, fields, self.derivative, coordinates)
+        return self._pose(fields, model, rows, method, notes, coordinates)
 
-    def _judge(self, candidate: Candidate, may_refit: bool, progress: Progress) -> Candidate:
-        fields, model = candidate.record, candidate.model
+    def _judge(self, posed: Posed, finding: Finding) -> Finding:
+        fields, model = posed.record, finding.model
         run, times = max(zip(fields.runs, fields.times), key=lambda pair: len(pair[1]))
         grids = [times, *fields.space]
         run = filled(run[..., [model.columns.index(name) for name in model.names]], grids)[0]
@@ -120,17 +120,11 @@ class PDEFind(Discovery):
         def noisier(factor: float) -> Regression:
             rng = np.random.default_rng([self.seed or 0, int(factor)])
             runs = [each + factor * levels * rng.normal(size=each.shape) for each in fields.runs]
-            return field_rows(model, replace(fields, runs=runs), candidate.remarks["derivative"])[0]
+            return field_rows(model, replace(fields, runs=runs), posed.derivative)[0]
 
-        return candidate.judged(
-            of_derivatives(model, candidate.rows, np.array(noise), spread, noisier)
-        )
-
-    def _widen(self, candidate: Candidate) -> tuple[Equations, Regression]:
-        model = candidate.model
-        variables = [*model.dictionary.variables, *SPACE_NAMES[: len(model.space)], "t"]
-        model = replace(model, dictionary=copy.deepcopy(model.dictionary).build(variables))
-        return model, field_rows(model, candidate.record, self.derivative)[0]
+        verdict = of_derivatives(model, finding.rows, np.array(noise), spread, noisier)
+        doubts = verdict.warnings(lambda: missing(model, finding.rows))
+        return replace(finding, verdict=verdict, warnings=tuple(doubts))
 
     def predict(self, u: Any, y: Any = None, *, x: Any = None, t: Any = None) -> Any:
         """Give u_t or u_tt, shaped as u. The grid in space is by default that of the fit."""

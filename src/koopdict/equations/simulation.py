@@ -9,11 +9,12 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import PPoly, make_interp_spline
 
 from koopdict.dictionaries import Terms
-from koopdict.equations.derivatives import differences, reach
 from koopdict.equations.integration.signals import Timeline, approximate, interpolate
 from koopdict.equations.model import Equations
-from koopdict.equations.variables import Variables
+from koopdict.equations.regression.derivatives import differences, reach
+from koopdict.equations.regression.variables import Variables
 from koopdict.errors import InputError
+from koopdict.formulas.syntax import NUMPY
 
 _MOST_EVALUATIONS = 2_000_000
 _TOLERANCE = 1e-10
@@ -33,29 +34,25 @@ def simulate_ode(
         )
     if len(times) == 1:
         return start[None]
-    curves = dict(zip(model.inputs, _input_curves(model, times, inputs)))
+    lags = [(name, lag.evaluate(model.parameters, NUMPY)) for name, lag in model.signals.values()]
+    longest = max((lag for _, lag in lags), default=0)
+    curves = dict(zip(model.inputs, _input_curves(model, times, inputs, longest)))
     smallest = 1e-12 * (np.abs(start[start != 0]).min(initial=1))
     if not isinstance(model.dictionary, Terms):
         return _simulate_module(model, start, times, curves, budget, smallest)
     from koopdict.equations.integration.runge_kutta import Work, integrate
-    from koopdict.equations.integration.tape import Tape
 
-    signals, support = (
-        [(curves[u], lag) for u, lag in model.signals().values()],
-        model.coefficients != 0,
-    )
-    parameters = np.array(list(model.parameters.values()))
-    tape = Tape.of(model, support).loaded(len(signals), parameters, model.coefficients[support])
+    signals, tape = [(curves[u], lag) for u, lag in lags], model.ode.tape.loaded(model.parameters)
     timeline, states = Timeline.of(times, signals), np.tile(start, (len(times), 1))
     work = Work.of(
         tape, np.full(len(start), smallest), _TOLERANCE, budget + 300 * len(timeline.times)
     )
-    if (node := integrate(tape, timeline, states, work)) >= 0:
+    if (node := integrate(tape, timeline, start.copy(), states, work)) >= 0:
         raise _stopped(timeline.times[node] + work.counters[3])
     # The tape takes a root below 0 as 0, which is right only for rounding errors.
     rounded = states * (np.abs(states) > 1e-6 * np.abs(states).max(0))
     variables = dict(zip(model.states, rounded.T)) | {model.time_name: times}
-    variables |= {key: curve(times - lag) for key, (curve, lag) in zip(model.signals(), signals)}
+    variables |= {key: curve(times - lag) for key, (curve, lag) in zip(model.signals, signals)}
     with np.errstate(all="ignore"):
         undefined = np.isnan(model.evaluate(variables)).any(1) & (rounded < 0).any(1)
     if undefined.any():
@@ -63,14 +60,13 @@ def simulate_ode(
     return states
 
 
-def _input_curves(model: Equations, times: np.ndarray, inputs: Any) -> list[PPoly]:
+def _input_curves(model: Equations, times: np.ndarray, inputs: Any, lag: float) -> list[PPoly]:
     if not model.inputs:
         return []
     if not callable(inputs):
         kinds = [model.interpolation.get(name, "linear") for name in model.inputs]
         return [interpolate(times, values, kind) for values, kind in zip(inputs.T, kinds)]
-    longest = max(lag for _, lag in model.signals().values())
-    return approximate(inputs, np.unique(np.r_[times[0] - longest, times]), len(model.inputs))
+    return approximate(inputs, np.unique(np.r_[times[0] - lag, times]), len(model.inputs))
 
 
 def _simulate_module(

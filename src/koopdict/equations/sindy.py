@@ -26,22 +26,22 @@ from koopdict.data.containers import (
 from koopdict.data.records import Series
 from koopdict.dictionaries import Monomials, Terms, as_dictionary
 from koopdict.dictionaries.terms import as_terms
-from koopdict.equations.candidate import Candidate
-from koopdict.equations.discovery import Discovery, check_memory
+from koopdict.equations.diagnosis.verdict import missing, of_derivatives, of_targets
+from koopdict.equations.discovery import Discovery, check_memory, wanting
 from koopdict.equations.integration.signals import likely_kind
+from koopdict.equations.likelihood.noise import first_levels
 from koopdict.equations.model import Equations
-from koopdict.equations.refinement.guesses import arguments, guess_delays, guess_states
-from koopdict.equations.refinement.measurements import Measurements
-from koopdict.equations.refinement.noise import first_levels
-from koopdict.equations.regression import Regression
-from koopdict.equations.rows import estimated_rows, given_rows, measurements
+from koopdict.equations.regression.guesses import arguments, guess_delays, guess_states
+from koopdict.equations.regression.measurements import Measurements
+from koopdict.equations.regression.series_rows import estimated_rows, given_rows, measurements
 from koopdict.equations.simulation import simulate_ode
-from koopdict.equations.verdict import of_derivatives, of_targets
+from koopdict.equations.stages import Finding, Plan, Posed
 from koopdict.errors import InputError
 from koopdict.settings import listed
-from koopdict.training.optimizers import assign
 from koopdict.training.progress import Progress
 from koopdict.training.solver import Solver
+
+_LARGE = 1e8  # operations in one pass along the measurements
 
 
 class SINDy(Discovery):
@@ -127,21 +127,22 @@ class SINDy(Discovery):
                 series.warnings.append("y rises in even steps. If it is the time, pass it as t=.")
         return series
 
-    def pose(self, series: Series) -> Candidate:
+    def pose(self, series: Series) -> Posed:
         self._check_settings()
         model = self._blank_model(series)
         check_memory(sum(map(len, series.trajectories)), model.dictionary)
         if series.targets is not None:
-            remarks = {"derivative": "given", "notes": []}
-            return self._pose(series, model, given_rows(model, series), remarks)
+            return self._pose(series, model, given_rows(model, series), "given", [])
         data = measurements(model, series)
         kinds = {name: likely_kind(u) for name, u in zip(model.inputs, data.inputs.T)}
         model = replace(model, interpolation=kinds)
         states = guess_states(model, data)
         lags = guess_delays(model, data, states) if model.learns_delays else {}
-        rows, method, note = estimated_rows(model, data, states, self.derivative, lags)
-        remarks = {"derivative": method, "notes": [*data.notes, note]}
-        return replace(self._pose(series, model, rows, remarks, lags), measurements=data)
+        grows = self.dictionary is None and series.time_name not in model.arguments
+        clock = [series.time_name] if grows else []
+        rows, method, note = estimated_rows(model, data, states, self.derivative, lags, clock)
+        posed = self._pose(series, model, rows, method, [*data.notes, note], clock, lags)
+        return replace(posed, measurements=data)
 
     def _blank_model(self, series: Series) -> Equations:
         """Name the states and the inputs, and build a copy of the dictionary on them."""
@@ -204,36 +205,41 @@ class SINDy(Discovery):
                 "Only a fit to the measurements can find hidden states. Leave refine out."
             )
 
-    def _judge(self, candidate: Candidate, may_refit: bool, progress: Progress) -> Candidate:
-        model, data, rows = candidate.model, candidate.measurements, candidate.rows
+    def _judge(self, posed: Posed, finding: Finding) -> Finding:
+        model, data, rows = finding.model, posed.measurements, finding.rows
         if data is None:
-            return candidate.judged(of_targets(model, rows))
-        if not isinstance(model.dictionary, Terms):
-            return candidate.judged(of_derivatives(model, rows, first_levels(data), data.spread))
-        from koopdict.equations.refinement.outcome import against_measurements  # loads Numba
+            verdict = of_targets(model, rows)
+        elif isinstance(model.dictionary, Terms):
+            from koopdict.equations.refinement import judge  # loads Numba
 
-        refine = (
-            self.refine
-            or bool(model.hidden)
-            or (None if self.refine is None and may_refit else False)
-        )
-        chooses = self._selects and self.criterion == "significance"
-        refine = refine if progress.status != "interrupted" else False
-        position = model.dictionary.position()
+            return judge(finding, data)
+        else:
+            verdict = of_derivatives(model, rows, first_levels(data), data.spread)
+        doubts = verdict.warnings(lambda: missing(model, rows))
+        return replace(finding, verdict=verdict, warnings=tuple(doubts))
+
+    def _improve(self, posed: Posed, plan: Plan, finding: Finding, progress: Progress) -> Finding:
+        """Fit an ODE's solutions to the measurements, unless that has nothing to gain."""
+        model, data, is_asked = finding.model, posed.measurements, self.refine or posed.model.hidden
+        may_refine = is_asked or (self.refine is None and plan.refits)
+        if data is None or not may_refine or progress.status == "interrupted":
+            return super()._improve(posed, plan, finding, progress)
+        # A pass costs states² × unknowns for each sample, and a fit makes about a hundred.
+        work = len(data.times) * len(model.states) ** 2 * np.count_nonzero(model.coefficients)
+        is_large = work > _LARGE and len(model.states) > 6
+        if not is_asked and (is_large or (posed.derivative != "weak" and data.is_plain)):
+            judged = self._judge(posed, finding)
+            assert judged.verdict is not None
+            is_final = judged.verdict.is_exact and not (plan.grows and wanting(judged))
+            if is_final or (is_large and judged.verdict.word == "explains"):
+                return judged
+        from koopdict.equations.refinement import refine
+
         try:
-            return against_measurements(candidate, refine, chooses, self.derivative)
+            refined = refine(posed, plan, finding, progress)
         except KeyboardInterrupt:  # the regression's equations are the best so far
-            progress.status = "interrupted"
-            assign(model.dictionary.learned(), position)
-            return against_measurements(candidate, False, chooses, self.derivative)
-
-    def _widen(self, candidate: Candidate) -> tuple[Equations, Regression]:
-        model, data, clock = candidate.model, candidate.measurements, candidate.record.time_name
-        if data is None or clock in model.dictionary.variables:
-            return model, candidate.rows
-        terms = copy.deepcopy(model.dictionary).build([*model.dictionary.variables, clock])
-        model = replace(model, dictionary=terms, time_name=clock)
-        return model, estimated_rows(model, data, guess_states(model, data), self.derivative)[0]
+            progress.status, refined = "interrupted", None
+        return refined or self._judge(posed, finding)
 
     def predict(self, x: Any, t: Any = None) -> Any:
         """Give the left-hand sides at x: (samples, equations).
@@ -290,7 +296,7 @@ class SINDy(Discovery):
         return results if is_many(x) else results[0]
 
     def _reconstruct(self, data: Measurements) -> np.ndarray:
-        from koopdict.equations.refinement.stages import reconstruct
+        from koopdict.equations.reconstruction import reconstruct
 
         if not isinstance(self.model_.dictionary, Terms):
             raise InputError("reconstruct needs formulas: Terms, Monomials, or their sum.")

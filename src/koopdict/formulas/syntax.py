@@ -37,6 +37,9 @@ NUMPY: Algebra = {name: getattr(np, name) for name in FUNCTIONS} | {
     "number": np.float64,
     "min": np.minimum,
     "max": np.maximum,
+    # Python's own numbers would turn complex, or raise, where NumPy's give NaN or infinity.
+    "/": np.divide,
+    "^": lambda base, exponent: np.asarray(base) ** exponent,
 }
 
 

@@ -13,15 +13,15 @@ from matplotlib.figure import Figure
 
 from koopdict.dictionaries import Terms
 from koopdict.equations.model import Equations
-from koopdict.equations.projection import Projection
-from koopdict.equations.regression import Regression
+from koopdict.equations.regression.projection import Projection
+from koopdict.equations.regression.rows import Regression
 from koopdict.equations.simulation import simulate_pde
 from koopdict.errors import InputError
 from koopdict.report.figures import Figures, panels
 from koopdict.report.run import Run
 
 if TYPE_CHECKING:
-    from koopdict.equations.refinement.outcome import Comparison
+    from koopdict.equations.diagnosis.solution import Comparison
 
 _MOST_PANELS = 6
 _MOST_RUNS = 30

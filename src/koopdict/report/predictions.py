@@ -10,7 +10,7 @@ import numpy as np
 from koopdict.data.containers import numbered
 from koopdict.data.mapped import slabs
 from koopdict.data.records import Fields, Series
-from koopdict.equations.variables import SPACE_NAMES
+from koopdict.equations.regression.variables import SPACE_NAMES
 from koopdict.errors import InputError
 from koopdict.estimators import EDMD, PDEFind, SINDy
 from koopdict.formulas.spelling import respell

@@ -102,6 +102,20 @@ def _solve_implicit(
 
 
 @compiled
+def load_signals(
+    registers: np.ndarray, states: int, timeline: Timeline, node: int, offset: float
+) -> None:
+    """Put the signals and the time into their registers, as they are so long after a node."""
+    pieces = timeline.pieces
+    for j in range(pieces.shape[1]):
+        value = 0.0
+        for power in range(pieces.shape[2]):
+            value = value * offset + pieces[node, j, power]
+        registers[states + j] = value
+    registers[states + pieces.shape[1]] = timeline.times[node] + offset
+
+
+@compiled
 def advance(
     tape: Tape, timeline: Timeline, node: int, state: np.ndarray, tangent: np.ndarray, work: Work
 ) -> bool:
@@ -109,11 +123,10 @@ def advance(
 
     The (states, columns) tangent follows; its first columns are the slopes in the tape's unknowns.
     """
-    instructions, for_rates, registers, rates, entries, switches = tape
+    instructions, for_rates, registers, rates, entries, switches = tape[:6]
     absolute, relative, counters, stages, slopes, tangents, matrix, vector = work
-    times, pieces = timeline.times, timeline.pieces
-    n, columns, signals = len(state), tangent.shape[1], pieces.shape[1]
-    length, done = times[node + 1] - times[node], 0.0
+    n, columns = len(state), tangent.shape[1]
+    length, done = timeline.times[node + 1] - timeline.times[node], 0.0
 
     while done < length:
         counters[1] -= 1
@@ -127,13 +140,7 @@ def advance(
         method = int(h * counters[2] > _STIFF)
         count, diagonal, settled = 5 if method else 7, h * _TABLEAU[method, 0, 0], True
         for s in range(count):
-            offset = done + h * _NODES[method, s]
-            for j in range(signals):
-                value = 0.0
-                for power in range(pieces.shape[2]):
-                    value = value * offset + pieces[node, j, power]
-                registers[n + j] = value
-            registers[n + signals] = times[node] + offset
+            load_signals(registers, n, timeline, node, done + h * _NODES[method, s])
             for i in range(n):
                 total = 0.0
                 for r in range(s):
@@ -232,9 +239,11 @@ def _carry(
 
 
 @compiled
-def integrate(tape: Tape, timeline: Timeline, states: np.ndarray, work: Work) -> int:
-    """Fill (samples, states) from its first row. Gives the node at which that failed, or −1."""
-    state, tangent = states[0].copy(), np.zeros((states.shape[1], 0))
+def integrate(
+    tape: Tape, timeline: Timeline, state: np.ndarray, states: np.ndarray, work: Work
+) -> int:
+    """Fill (samples, states) from a state at the first node. Gives the node that failed, or −1."""
+    tangent = work.tangents[0]
     for node in range(len(timeline.times) - 1):
         if not advance(tape, timeline, node, state, tangent, work):
             return node

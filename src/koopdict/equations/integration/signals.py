@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import PPoly, make_interp_spline
 from scipy.ndimage import median_filter
-from scipy.special import factorial
 
 from koopdict.errors import InputError
 
 DEGREES = {"held": 0, "linear": 1, "smooth": 5}
 _UNEVEN, _ABRUPT = 4, 20  # times the next gap, and the usual step
+_HERMITE = np.array([[6, -3, -3, -1, 1], [-15, 8, 7, 3, -2], [10, -6, -4, -3, 1]])  # of s⁵, s⁴, s³
 _FUNCTION_TOLERANCE = 1e-10
 _MOST_HALVINGS, _MOST_PIECES = 40, 2_000_000
 
@@ -46,6 +48,42 @@ class Timeline(NamedTuple):
         return cls(nodes, np.where(order < len(times), order, -1), pieces)
 
 
+@dataclass(frozen=True)
+class Inputs:
+    """The measured inputs of all runs, and how each moves between its samples."""
+
+    times: np.ndarray  # (samples,)
+    values: np.ndarray  # (samples, inputs)
+    runs: list[slice]
+    kinds: dict[str, str]  # by input, in the order of the columns: keys of `DEGREES`
+
+    @cached_property
+    def _curves(self) -> list[dict[str, PPoly]]:
+        return [
+            {
+                name: interpolate(self.times[run], column[run], kind)
+                for (name, kind), column in zip(self.kinds.items(), self.values.T)
+            }
+            for run in self.runs
+        ]
+
+    @cached_property
+    def _latest(self) -> dict[tuple[tuple[str, float], ...], Timeline]:
+        return {}
+
+    def timeline(self, lags: tuple[tuple[str, float], ...]) -> Timeline:
+        """Lay out all runs, for signals that are each an input with a lag."""
+        if lags not in self._latest:
+            parts = []
+            for run, curves in zip(self.runs, self._curves):
+                own = Timeline.of(self.times[run], [(curves[name], lag) for name, lag in lags])
+                samples = np.where(own.samples < 0, -1, own.samples + run.start)
+                parts.append(own._replace(samples=samples))
+            self._latest.clear()
+            self._latest[lags] = Timeline(*map(np.concatenate, zip(*parts)))
+        return self._latest[lags]
+
+
 def interpolate(times: np.ndarray, values: np.ndarray, kind: str) -> PPoly:
     """Join (samples,) values, skipping NaN. A repeated time is a step, and the ends are held."""
     times, values = times[np.isfinite(values)], values[np.isfinite(values)]
@@ -57,10 +95,13 @@ def interpolate(times: np.ndarray, values: np.ndarray, kind: str) -> PPoly:
     if DEGREES[kind]:
         np.divide(steps, gaps, out=polynomials[-2, :-1], where=gaps > 0)
     for first, end in _smooth_stretches(gaps, steps) if kind == "smooth" else ():
-        t = times[first:end] - times[first]
-        spline = make_interp_spline(t, values[first:end], degree := 5 if len(t) > 5 else 3)
-        for order in range(1, degree + 1):
-            polynomials[-1 - order, first : end - 1] = spline(t[:-1], order) / factorial(order)
+        t, y, h = times[first:end] - times[first], values[first:end], gaps[first : end - 1]
+        spline = make_interp_spline(t, y, 5 if len(t) > 5 else 3, check_finite=False)
+        # Each piece follows from its ends' values, slopes and curvatures, which is quickest.
+        slope, bend = spline(t, 1), spline(t, 2) / 2
+        known = [np.diff(y), h * slope[:-1], h * slope[1:], h * h * bend[:-1], h * h * bend[1:]]
+        highest = _HERMITE @ known / (h * h * h * np.array([h * h, h, np.ones_like(h)]))
+        polynomials[:-1, first : end - 1] = np.vstack([highest, bend[:-1], slope[:-1]])
     before = np.r_[np.zeros(DEGREES[kind]), values[0]]
     margin = np.ptp(times) or 1.0
     return PPoly.construct_fast(

@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from koopdict.dictionaries import Terms
-from koopdict.equations.model import Equations
+from koopdict.equations.integration.ode import ODE
 from koopdict.formulas.syntax import NUMPY, Node, parse
 
 _SOURCES = zlib.crc32(
@@ -56,10 +55,12 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on first use, and cache that on disk where there is a place to write."""
     # Numba would not notice a change in the functions of another file that this one calls.
     function.__qualname__ += f"_{_SOURCES:x}"
+    # These loops allocate nothing, and counting the references to their arrays would slow them.
+    options |= {"error_model": "numpy", "nogil": True, "_nrt": False}
     try:
-        return numba.njit(function, cache=True, error_model="numpy", nogil=True, **options)
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:
-        return numba.njit(function, error_model="numpy", nogil=True, **options)
+        return numba.njit(function, **options)
 
 
 # fmt: off
@@ -101,93 +102,87 @@ def run(instructions: np.ndarray, count: int, registers: np.ndarray) -> None:
 
 
 class Tape(NamedTuple):
-    """The registers begin with the states, signals, time, parameters and coefficients."""
+    """The registers begin with the states, the signals, the time and the constants.
+
+    An entry of the slopes is a row, a column and a register. The columns are the states, and then
+    the unknowns and the probes.
+    """
 
     instructions: np.ndarray  # (instructions, 4)
-    for_rates: int  # so many of them give the rates; the others, the slopes
+    for_rates: int  # so many of them give the rates; the others, the slopes and the outputs
     registers: np.ndarray
     rates: np.ndarray  # (states,) registers
-    slopes: np.ndarray  # (entries, 3): a state, a state or states + an unknown, and the register
+    slopes: np.ndarray  # (entries, 3), by column
     switches: bool  # whether the rates jump
+    outputs: np.ndarray  # (sensors,) registers
+    output_slopes: np.ndarray  # (entries, 3)
+    computes_outputs: bool  # False where they are just states
+    first_constant: int
 
     @classmethod
-    def of(
-        cls,
-        model: Equations,
-        support: np.ndarray,
-        free: np.ndarray | None = None,
-        parameters: Sequence[int] = (),
-    ) -> Tape:
-        """Write the equations of a (terms, equations) support.
+    def of(cls, ode: ODE) -> Tape:
+        variables = [*ode.states, *ode.signals, ode.time]
+        names = [*variables, *(ode.known | ode.unknown)]
+        known = {name: register for register, name in enumerate(names)}
+        columns = {known[name]: k for k, name in enumerate([*ode.states, *ode.unknown])}
+        probed = [known[probe.constant] for probe in ode.probes if probe.constant]
+        writer = _Writer(len(names), [*columns, *probed])
 
-        The unknowns are the coefficients marked as `free`, term by term, and then the `parameters`.
-        """
-        terms, states = model.dictionary, model.states
-        assert isinstance(terms, Terms)
-        names = [*states, *model.signals(), model.time_name, *terms.parameter_names]
-        writer, known = (
-            _Writer(len(names) + int(support.sum())),
-            {n: i for i, n in enumerate(names)},
-        )
-        free = np.zeros_like(support) if free is None else free
-        rows = [states.index(name) for name in model.driven]
-        values = {
-            j: writer.formula(terms.formulas[j], known)
-            for j in np.flatnonzero((support | free).any(1))
-        }
-        rates = [
-            known.get(f"{name}_t", 0) if name in model.second_order else writer.number(0)
-            for name in states
-        ]
-        for register, (term, equation) in enumerate(np.argwhere(support), len(names)):
-            product = writer.emit("*", register, values[term])
-            rates[rows[equation]] = writer.emit("+", rates[rows[equation]], product)
+        def write(sums: list[list[Node]]) -> tuple[list[int], list[tuple[int, int, int]]]:
+            results = [writer.total([writer.formula(f, known) for f in each]) for each in sums]
+            return results, [
+                (row, columns[source], register)
+                for row, result in enumerate(results)
+                for source, register in writer.gradient(result).items()
+                if source in columns
+            ]
 
-        first = len(states) + int(free.sum())
-        columns = {i: i for i in range(len(states))}
-        columns |= {known[terms.parameter_names[p]]: first + k for k, p in enumerate(parameters)}
-        slopes = [
-            (row, columns[source], register)
-            for row, rate in enumerate(rates)
-            for source, register in writer.gradient(rate, columns).items()
-        ]
-        slopes += [
-            (rows[e], len(states) + k, values[j]) for k, (j, e) in enumerate(np.argwhere(free))
-        ]
-        first_part = writer.needed(rates)
-        order = sorted(first_part) + sorted(
-            writer.needed([each[2] for each in slopes]) - first_part
-        )
-        instructions = [(_CODES[writer.steps[r][0]], r, *writer.steps[r][1:]) for r in order]
+        (rates, slopes), (outputs, output_slopes) = write(ode.rates), write(ode.outputs)
+        for column, (row, formula, constant) in enumerate(ode.probes, len(columns)):
+            register = writer.formula(formula, known)
+            register = writer.gradient(register)[known[constant]] if constant else register
+            slopes.append((row, column, register))
+        first = writer.needed(rates)
+        others = writer.needed([*outputs, *(each[2] for each in slopes + output_slopes)]) - first
+        order = sorted(first) + sorted(others)
         registers = np.zeros(writer.size)
         registers[list(writer.constants)] = list(writer.constants.values())
         return cls(
-            np.array(instructions, dtype=np.uint32).reshape(-1, 4),
-            len(first_part),
-            registers,
-            np.array(rates, dtype=np.uint32),
-            np.array(slopes, dtype=np.uint32).reshape(-1, 3),
-            any(writer.steps[r][0] == "sign" for r in first_part),
+            instructions=_table(
+                [(_CODES[writer.steps[r][0]], r, *writer.steps[r][1:]) for r in order], 4
+            ),
+            for_rates=len(first),
+            registers=registers,
+            rates=np.array(rates, dtype=np.uint32),
+            slopes=_table(sorted(slopes, key=lambda entry: entry[1]), 3),
+            switches=any(writer.steps[r][0] == "sign" for r in first),
+            outputs=np.array(outputs, dtype=np.uint32),
+            output_slopes=_table(output_slopes, 3),
+            computes_outputs=bool(writer.needed(outputs)),
+            first_constant=len(variables),
         )
 
-    def loaded(self, signals: int, parameters: np.ndarray, coefficients: np.ndarray) -> Tape:
-        """Give a tape that holds these parameters, and the support's coefficients term by term."""
-        registers, first = self.registers.copy(), len(self.rates) + signals + 1
-        registers[first : first + len(parameters) + len(coefficients)] = np.r_[
-            parameters, coefficients
-        ]
-        return self._replace(registers=registers)
+    def loaded(self, constants: Mapping[str, float], with_unknowns: bool = False) -> Tape:
+        """Give a tape that holds the ODE's constants, with the slopes in its unknowns or not."""
+        registers = self.registers.copy()
+        registers[self.first_constant :][: len(constants)] = list(constants.values())
+        count = None if with_unknowns else np.searchsorted(self.slopes[:, 1], len(self.rates))
+        return self._replace(registers=registers, slopes=self.slopes[:count])
+
+
+def _table(rows: Sequence[Sequence[int]], width: int) -> np.ndarray:
+    return np.array(rows, dtype=np.uint32).reshape(-1, width)
 
 
 class _Writer:
     """Gives each distinct value one register, and differentiates in forward mode."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, sources: Sequence[int]) -> None:
         self.size = size
         self.constants: dict[int, float] = {}
         self.steps: dict[int, tuple[str, int, int]] = {}
         self._registers: dict[object, int] = {}
-        self._gradients: dict[int, dict[int, int]] = {}
+        self._gradients = {source: {source: self.number(1)} for source in sources}
 
     def _register(self, key: object) -> int:
         if key not in self._registers:
@@ -216,6 +211,9 @@ class _Writer:
         self.steps[register := self._register((operation, a, b))] = operation, a, b
         return register
 
+    def total(self, summands: Sequence[int]) -> int:
+        return reduce(lambda a, b: self.emit("+", a, b), summands, self.number(0))
+
     def formula(self, node: Node, known: Mapping[str, int]) -> int:
         if node.operation in ("name", "delay"):
             return known[node.value]
@@ -223,17 +221,16 @@ class _Writer:
             return self.number(node.value)
         return self.emit(node.operation, *(self.formula(each, known) for each in node.operands))
 
-    def gradient(self, result: int, sources: Mapping[int, int]) -> dict[int, int]:
+    def gradient(self, result: int) -> dict[int, int]:
         """Give the register of the slope of `result` in each source that it depends on."""
-        self._gradients |= {source: {source: self.number(1)} for source in sources}
-        for register in sorted(self.needed([result]) - set(self._gradients)):
+        for register in sorted(self.needed([result]) - self._gradients.keys()):
             operation, a, b = self.steps[register]
             total: dict[int, int] = {}
             for operand, rule in zip((a, b), _SLOPES[operation]):
-                for source, inner in self._gradients.get(operand, {}).items():
-                    part = self.emit(
-                        "*", self.formula(rule, {"a": a, "b": b, "f": register}), inner
-                    )
+                inners = self._gradients.get(operand, {})
+                outer = self.formula(rule, {"a": a, "b": b, "f": register}) if inners else 0
+                for source, inner in inners.items():
+                    part = self.emit("*", outer, inner)
                     total[source] = self.emit("+", total[source], part) if source in total else part
             self._gradients[register] = total
         return self._gradients.get(result, {})

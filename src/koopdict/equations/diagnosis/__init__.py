@@ -1,0 +1,5 @@
+"""How far found equations can be trusted.
+
+The `verdict` sets their misfit beside the noise, and `causes` looks for the reason of a large one.
+`solution` reads a fit to the measurements, and `rivals` names the equations that fit as well.
+"""

@@ -1,0 +1,178 @@
+"""How well equations explain their measurements: the misfit beside the noise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+from scipy.spatial import KDTree
+
+from koopdict.equations.likelihood.noise import ABOVE_THE_NOISE, PRECISION, negligible
+from koopdict.equations.model import Equations
+from koopdict.equations.regression.rows import Regression
+
+_FAILS = 1 / 3  # of a state's spread, beyond the noise: a tenth of its variance is unexplained
+_NEGLIGIBLE = 1e-3  # of a state's spread: a simulation's own error
+_MORE_NOISE = (1.0, 2.0, 3.0)  # several draws, since a few windows may hold most of the residual
+_NEIGHBOURED = 4000
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Root mean squares by state, field or target, each in its own unit."""
+
+    names: list[str]
+    noise: np.ndarray
+    misfit: np.ndarray
+    spread: np.ndarray  # the deviation of the measurements
+    count: int  # of the measurements of each
+    rivals: list[list[str]] = field(default_factory=list)
+    outliers: dict[str, list[list[int]]] = field(default_factory=dict)  # [trajectory, row]
+
+    @property
+    def _unexplained(self) -> np.ndarray:
+        limit = ABOVE_THE_NOISE * (1 + 2 / np.sqrt(self.count)) * self.noise
+        return ~(self.misfit <= np.maximum(limit, _NEGLIGIBLE * self.spread))
+
+    @property
+    def word(self) -> str:
+        excess = np.sqrt(np.maximum(self.misfit**2 - self.noise**2, 0))
+        if (self._unexplained & ~(excess < _FAILS * self.spread)).any():
+            return "fails"
+        return "approximates" if self._unexplained.any() else "explains"
+
+    @property
+    def exact(self) -> np.ndarray:
+        """The misfit below which nothing is to be gained."""
+        return PRECISION * self.spread
+
+    @property
+    def is_exact(self) -> bool:
+        return bool(np.all(self.misfit < self.exact))
+
+    def is_better(self, other: Verdict, is_shorter: bool) -> bool:
+        """Tell whether equations fit far better than others, or as well if they are shorter."""
+        own, theirs = (np.maximum(each.misfit, each.exact) for each in (self, other))
+        return bool(
+            np.all(own < 1.1 * theirs) and (is_shorter or any(ABOVE_THE_NOISE * own < theirs))
+        )
+
+    @property
+    def is_improvable(self) -> bool:
+        """Whether more terms are worth a search."""
+        allowed = np.maximum(negligible(self.noise, self.spread), 10 * self.exact)
+        # In a simulation, a misfit just above its noise is already a sign.
+        near = (self.misfit > 1.15 * (1 + 2 / np.sqrt(self.count)) * self.noise) & (
+            self.misfit < 3 * self.noise
+        )
+        return bool(
+            (
+                ((self.misfit > ABOVE_THE_NOISE * self.noise) & (self.misfit > allowed))
+                | near & (self.misfit > 10 * self.exact)
+            ).any()
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """Give what result.json holds as `fit`."""
+        sizes = {key: dict(zip(self.names, getattr(self, key))) for key in ("noise", "misfit")}
+        return sizes | {"verdict": self.word, "rivals": self.rivals, "outliers": self.outliers}
+
+    def warnings(self, cause: Callable[[], str]) -> list[str]:
+        """Voice a misfit that matters, with its `cause`, and the rivals."""
+        allowed = negligible(self.noise, self.spread)
+        sizes = [
+            f"{self.names[j]} by {self.misfit[j]:.2g}, where its noise is {self.noise[j]:.2g}"
+            for j in np.flatnonzero(self._unexplained & ~(self.misfit < allowed))
+        ]
+        found = (
+            [f"The misfit is far above the noise: the equations miss {'; '.join(sizes)}. {cause()}"]
+            if sizes
+            else []
+        )
+        if not np.isfinite(self.misfit).all():
+            found = [f"The equations' solutions blow up or leave a term's domain. {cause()}"]
+        return found
+
+
+def of_targets(model: Equations, rows: Regression) -> Verdict:
+    """Judge measured left-hand sides. Rows that lie close together differ by noise alone."""
+    residuals, points = rows.targets.numpy() - model.fitted(rows), rows.points.numpy()
+    nearby = _difference_of_neighbours(points, residuals, 1)
+    in_turn = np.sqrt(np.square(np.diff(residuals, axis=0)).mean(0) / 2)
+    misfit = np.sqrt(np.square(residuals).mean(0))
+    return Verdict(
+        model.names, np.minimum(nearby, in_turn), misfit, _spread(rows.targets.numpy()), len(rows)
+    )
+
+
+def of_derivatives(
+    model: Equations,
+    rows: Regression,
+    noise: np.ndarray,
+    spread: np.ndarray,
+    noisier: Callable[[float], Regression] | None = None,
+) -> Verdict:
+    """Judge without a solution, for fields and for dictionaries that are no formulas.
+
+    An error in the rate builds up for as long as the state takes to change, so it stands to the
+    rate as the misfit beyond the noise stands to the state's `spread`. Noise causes such errors
+    too. `noisier` shows how much: it gives the rows with so many times the noise added.
+    """
+    rates = np.sqrt(np.square(rows.targets.numpy()).mean(0)).clip(1e-300)
+    squares = _smooth_squares(model, rows)
+    left = squares
+    for factor in _MORE_NOISE if noisier and np.any(noise > PRECISION * spread) else ():
+        if noisier and np.any(spread * np.sqrt(left) / rates > noise):
+            from_noise = (_smooth_squares(model, noisier(factor)) - squares) / factor**2
+            left = np.minimum(left, squares - ABOVE_THE_NOISE**2 * from_noise).clip(0)
+    return Verdict(
+        model.names,
+        noise,
+        np.hypot(noise, spread * np.sqrt(left) / rates),
+        spread,
+        len(rows.points),
+    )
+
+
+def _smooth_squares(model: Equations, rows: Regression) -> np.ndarray:
+    """Give the (equations,) mean squared residual, less what differences made of the noise."""
+    residuals = (rows.targets.numpy() - model.fitted(rows)).reshape(rows.values.shape)
+    if not rows.windows:  # that cancels between neighbours
+        residuals = uniform_filter(residuals, [*[5] * (residuals.ndim - 1), 1])
+    return np.square(residuals.reshape(-1, len(model.names))).mean(0)
+
+
+def missing(model: Equations, rows: Regression) -> str:
+    """Say whether terms or a state are the likelier gap, by whether the residual is a function."""
+    if model.kind != "ode" or not rows.estimated:
+        return "Terms are probably missing, or a parameter sits in a local minimum."
+    targets = rows.targets.numpy()
+    residuals, points = targets - model.fitted(rows), rows.integrate(rows.points).numpy()
+    apart = _difference_of_neighbours(points, residuals, len(rows) // 50 + 1)
+    cure = "for a position, set order=2; else list it in hidden"
+    if model.hidden or model.second_order:
+        return "Terms are probably missing, or yet another state."
+    if np.any((apart > 0.7 * residuals.std(0)) & (apart > 0.3 * targets.std(0))):
+        return f"Like states have unlike rates, so a state or a force is probably missing: {cure}."
+    return f"Terms are probably missing. So may be a state: {cure}."
+
+
+def _difference_of_neighbours(points: np.ndarray, values: np.ndarray, gap: int) -> np.ndarray:
+    """Give √(½ mean (v − v′)²) between nearest points at least `gap` rows apart: the gamma test.
+
+    It is what no function of the points can explain (Stefánsson, Končar and Jones, 1997).
+    """
+    stride = len(points) // _NEIGHBOURED + 1
+    points, values, gap = points[::stride], values[::stride], -(-gap // stride)
+    scaled = points / _spread(points)
+    nearest = KDTree(scaled).query(scaled, k=min(2 * gap, len(points)))[1]
+    own = np.arange(len(points))
+    other = nearest[own, (np.abs(nearest - own[:, None]) >= gap).argmax(1)]
+    return np.sqrt(np.square(values - values[other]).mean(0) / 2)
+
+
+def _spread(table: np.ndarray) -> np.ndarray:
+    return np.maximum(table.std(0), 1e-3 * np.abs(table).max(0)).clip(1e-300)

@@ -1,1 +1,0 @@
-"""A dictionary that grows: `rules` → `families` of terms → `screening` → an `offer`."""

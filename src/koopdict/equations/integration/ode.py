@@ -1,0 +1,78 @@
+"""An ODE as the integrator and the likelihood see it: formulas, and named constants in them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from koopdict.formulas.syntax import NUMPY, Node
+
+if TYPE_CHECKING:
+    from koopdict.equations.integration.tape import Tape
+
+
+class Probe(NamedTuple):
+    """A formula that might be added to a state's rate; or its slope in one of its constants."""
+
+    state: int
+    formula: Node
+    constant: str | None = None
+
+
+@dataclass(frozen=True)
+class ODE:
+    """Each state's rate and each sensor's output is a sum of formulas.
+
+    The formulas hold the states, the signals, the time and the constants. A solution comes with its
+    slope in each unknown constant, and then in the factor of each probe, which is zero.
+    """
+
+    states: list[str]
+    rates: list[list[Node]]
+    outputs: list[list[Node]]
+    signals: dict[str, tuple[str, Node]]  # the input behind each, and its lag
+    time: str
+    known: dict[str, float]
+    unknown: dict[str, tuple[float, float]] = field(default_factory=dict)  # with their bounds
+    probes: Sequence[Probe] = ()
+
+    @cached_property
+    def tape(self) -> Tape:
+        from koopdict.equations.integration.tape import Tape  # loads Numba
+
+        return Tape.of(self)
+
+    def constants(self, values: Sequence[float] = ()) -> dict[str, float]:
+        """Give every constant by name, for these values of the unknown ones."""
+        return self.known | dict(zip(self.unknown, values))
+
+    def lags(self, constants: Mapping[str, float]) -> tuple[tuple[str, float], ...]:
+        """Give the input and the lag behind each signal."""
+        return tuple(
+            (name, float(lag.evaluate(constants, NUMPY))) for name, lag in self.signals.values()
+        )
+
+    @cached_property
+    def fragile(self) -> list[Node]:
+        """The quotients, powers and roots whose domain depends on an unknown."""
+        nodes = (node for summands in self.rates for each in summands for node in each.walk())
+        return [
+            node
+            for node in nodes
+            if node.operation in ("/", "^", "sqrt") and self.unknown.keys() & set(node.names)
+        ]
+
+    def is_singular(self, values: Mapping[str, Any]) -> bool:
+        """Tell whether the unknowns put a pole or an undefined value among (samples,) values.
+
+        The integrator may well step over a pole, and it takes a root below zero as zero.
+        """
+        for node in self.fragile:
+            below = node.operands[-1].evaluate(values, NUMPY) if node.operation == "/" else 1
+            if np.min(below) < 0 < np.max(below) or np.isnan(node.evaluate(values, NUMPY)).any():
+                return True
+        return False

@@ -1,0 +1,209 @@
+"""The likelihood of the measurements under an ODE, as a function of one vector of unknowns.
+
+With each sensor's noise level at its best value, −2 ln L = Σ_sensors N ln mean(e² / S) + Σ ln S,
+for the Kalman filter's innovations e and their variances S (Schweppe, 1965).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from koopdict.equations.integration.ode import ODE
+from koopdict.equations.integration.runge_kutta import Work
+from koopdict.equations.integration.signals import Inputs
+from koopdict.equations.likelihood import noise
+from koopdict.equations.likelihood.kalman import (
+    Belief,
+    Filtered,
+    Record,
+    kalman_filter,
+    smooth_states,
+)
+from koopdict.equations.regression.measurements import Measurements
+
+_CHAOTIC = 7.0  # a free solution is hard to fit once errors grow e⁷-fold along it
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The measurements, with all that is held fixed while equations are compared."""
+
+    data: Measurements
+    inputs: Inputs
+    variances: np.ndarray  # (samples, sensors) of the noise, up to a factor for each sensor
+    scales: np.ndarray  # (states,)
+    positions: list[int]  # the sensors whose velocities follow the measured states
+    gain: float = 0.0  # the process noise over the sensors' noise, and so about the filter's gain
+    discrepancy: np.ndarray | float = 0.0  # (sensors,): the misfit that any law is expected to have
+    noise_laws: tuple[str, ...] = ()  # by sensor, once they are known: keys of `noise.LAWS`
+    most_steps: int | None = None  # of the integrator in one pass
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        return np.isfinite(self.data.values)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """(sensors,) numbers of values, less their share of what the runs' starts use up."""
+        return self.share * self.seen.sum(0)
+
+    @cached_property
+    def share(self) -> float:
+        return max(1 - len(self.data.runs) * len(self.scales) / self.seen.sum(), 1e-3)
+
+    @cached_property
+    def floors(self) -> np.ndarray:
+        """(sensors,) mean squares that are added to a fit's, so that less misfit earns little."""
+        least = np.maximum(noise.PRECISION * self.data.spread, self.discrepancy)
+        return least**2 * (1 / self.variances).mean(0)
+
+    @cached_property
+    def record(self) -> Record:
+        """A velocity's process noise gives it its position's bandwidth. Hidden states get none."""
+        process = np.zeros((len(self.variances) * bool(self.gain), len(self.scales)))
+        if self.gain:
+            measured = self.gain**2 * self.variances
+            velocities = measured[:, self.positions] * (self.gain / self.data.spacing[:, None]) ** 2
+            process[:, : measured.shape[1] + len(self.positions)] = np.c_[measured, velocities]
+        return Record(self.data.edges, self.data.values, self.variances, process, self.scales)
+
+    @cached_property
+    def tolerance(self) -> np.ndarray:
+        """(states,) for a step, so that a run's errors stay well below the noise."""
+        level = np.min(np.sqrt(self.variances.min(0)) / self.data.spread)
+        return self.scales * np.clip(0.3 * level / math.sqrt(self.data.longest), 1e-10, 1e-4)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A point under a likelihood. The filter runs when something is first asked of it."""
+
+    likelihood: Likelihood
+    ode: ODE
+    point: np.ndarray  # the ODE's unknowns, and then each run's start
+
+    def under(self, **changes: Any) -> Fit:
+        """Give the same point under a likelihood with these changes."""
+        return replace(self, likelihood=replace(self.likelihood, **changes))
+
+    @cached_property
+    def constants(self) -> dict[str, float]:
+        return self.ode.constants(self.point.tolist())
+
+    @property
+    def starts(self) -> np.ndarray:
+        """(runs, states)."""
+        return self.point[len(self.ode.unknown) :].reshape(-1, len(self.ode.states))
+
+    def filter(
+        self, slopes: bool = False, history: bool = False, later: float = 0.0
+    ) -> tuple[Filtered, int]:
+        """Run the filter, with the inputs acting so much `later`. Also gives the steps it took."""
+        own, ode = self.likelihood, self.ode
+        (samples, m), n = own.seen.shape, len(ode.states)
+        lags = tuple((name, lag + later) for name, lag in ode.lags(self.constants))
+        timeline, tape = own.inputs.timeline(lags), ode.tape.loaded(self.constants, slopes)
+        kept = (len(ode.unknown) + len(ode.probes) + n) * slopes
+        width, stored = kept + n * bool(own.gain), samples * history
+        budget = own.most_steps or 100 * len(timeline.times) + 100_000
+        work = Work.of(tape, own.tolerance, 1e-12, budget, width)
+        belief = Belief(*map(np.zeros, [(n,), (n, width), (n, n), (n,), (n + 2, n)]))
+        out = Filtered(
+            states=np.zeros((samples, n)),
+            outputs=np.zeros((samples, m)),
+            innovations=np.zeros((samples, m)),
+            variances=np.ones((samples, m)),
+            slopes=np.zeros((kept, samples, m)),
+            growth=np.zeros(len(own.data.runs)),
+            transitions=np.zeros((stored, n, n)),
+            covariances=np.zeros((stored, n, n)),
+            updates=np.zeros((stored, m, 2, n)),
+        )
+        if not kalman_filter(tape, timeline, own.record, self.starts, belief, work, out):
+            out.innovations.fill(np.inf)
+        return out, budget - int(work.counters[1])
+
+    @cached_property
+    def _pass(self) -> tuple[Filtered, int]:
+        return self.filter()
+
+    @property
+    def filtered(self) -> Filtered:
+        return self._pass[0]
+
+    @property
+    def steps(self) -> int:
+        """How many the integrator took."""
+        return self._pass[1]
+
+    @property
+    def variables(self) -> dict[str, np.ndarray]:
+        """The (samples,) states, signals and time along the solution, within the data's range."""
+        own, states = self.likelihood, self.filtered.states
+        timeline = own.inputs.timeline(self.ode.lags(self.constants))
+        signals = timeline.pieces[timeline.samples >= 0, :, -1]
+        states = states * (np.abs(states) > 1e-6 * own.scales)  # a drained level is 0, not below
+        measured = states[:, : len(own.counts)]
+        measured.clip(*own.data.extremes, out=measured)
+        names = [*self.ode.states, *self.ode.signals, self.ode.time]
+        return dict(zip(names, [*states.T, *signals.T, own.data.times]))
+
+    @cached_property
+    def mean_squares(self) -> np.ndarray:
+        """(sensors,) of the scaled innovations."""
+        own, innovations = self.likelihood, self.filtered.innovations
+        return np.einsum("ij,ij->j", innovations, innovations) * own.share / own.counts + own.floors
+
+    @cached_property
+    def deviance(self) -> float:
+        """−2 ln L, up to a constant. Infinite where there is no solution."""
+        own = self.likelihood
+        total = own.counts @ np.log(self.mean_squares)
+        total += own.share * np.log(self.filtered.variances).sum(where=own.seen)
+        if not math.isfinite(total) or (
+            self.ode.fragile and self.ode.is_singular(self.variables | self.constants)
+        ):
+            return math.inf
+        return float(total)
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """(samples, sensors) innovations, shrunk to what the noise alone would give."""
+        own, filtered = self.likelihood, self.filtered
+        left_out = (own.data.readings - filtered.outputs) / np.sqrt(filtered.variances)
+        return np.where(own.seen, filtered.innovations, left_out) * np.sqrt(own.variances)
+
+    @cached_property
+    def misfit(self) -> np.ndarray:
+        """(sensors,) root mean squares of the residuals that count."""
+        own = self.likelihood
+        return np.sqrt(np.square(self.residuals).sum(0, where=own.seen) / own.counts)
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """(sensors,) root mean squares of the part of the residuals that changes fast."""
+        own = self.likelihood
+        levels = noise.noise_levels(own.data, self.residuals, np.sqrt(own.variances))
+        return np.minimum(levels, 2 * self.misfit)
+
+    @property
+    def least_gain(self) -> float:
+        """The Lyapunov exponent per sample where that forbids a free solution, and else 0."""
+        growth = self.filtered.growth
+        return float(np.max(growth * (growth > _CHAOTIC) / np.diff(self.likelihood.data.edges)))
+
+    @property
+    def is_free(self) -> bool:
+        """Whether the measurements correct the solution no more than chaos demands."""
+        return self.likelihood.gain <= 2 * self.least_gain
+
+    def smoothed(self) -> np.ndarray:
+        """Give the (samples, states), each estimated from all the measurements."""
+        filtered = self.filter(history=True)[0]
+        smooth_states(filtered, self.likelihood.data.edges, np.zeros((2, len(self.ode.states))))
+        return filtered.states

@@ -1,0 +1,238 @@
+"""From the regression's equations to those whose solutions follow the measurements best."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+from rich import progress as rich
+from rich.console import Console
+
+from koopdict.equations.diagnosis import solution
+from koopdict.equations.diagnosis.causes import late_input, unlike_runs
+from koopdict.equations.diagnosis.rivals import rival_warnings, rivals
+from koopdict.equations.diagnosis.verdict import missing
+from koopdict.equations.likelihood import annealing, noise
+from koopdict.equations.likelihood.calibration import calibrate, interpolate, reweigh
+from koopdict.equations.likelihood.likelihood import Fit
+from koopdict.equations.likelihood.maximiser import maximise
+from koopdict.equations.model import Equations
+from koopdict.equations.reconstruction import completed, laid_over
+from koopdict.equations.regression.guesses import guess_hidden
+from koopdict.equations.regression.measurements import Measurements
+from koopdict.equations.regression.series_rows import estimated_rows
+from koopdict.equations.search.families import may_be_series
+from koopdict.equations.search.library import Estimate
+from koopdict.equations.search.likelihood_scorer import LikelihoodScorer, name_of
+from koopdict.equations.search.screening import Screening
+from koopdict.equations.search.search import Search
+from koopdict.equations.search.subsets import LARGE
+from koopdict.equations.search.table import Table
+from koopdict.equations.stages import Finding, Plan, Posed
+from koopdict.numerics.shards import BLOCKS, held_out_blocks
+from koopdict.training.progress import Progress
+
+DearSearch = Search[LikelihoodScorer]
+_HIDDEN_GUESSES = 20
+_LONGEST_LEAD = 0.1  # radians of a signal's oscillation: so far a shift is its rate times the lead
+
+
+def judge(finding: Finding, data: Measurements) -> Finding:
+    """Give a finding the verdict of its solutions, without changing its equations."""
+    return _judged(finding, annealing.follow(laid_over(finding.model, data)), is_followed=True)
+
+
+def refine(posed: Posed, plan: Plan, finding: Finding, progress: Progress) -> Finding | None:
+    """Search by the dear scorer, from the regression's finding. None: no solution gets through."""
+    assert posed.measurements is not None
+    first, is_sparse = laid_over(finding.model, posed.measurements), not plan.by_condition
+    guess = replace(finding.estimate, starts=first.starts)
+    with _progress_bar() as tick:
+        scorer = LikelihoodScorer(finding.table, first.likelihood, is_sparse and plan.selects, tick)
+        if (start := _first_fit(posed, scorer, guess)) is None:
+            return None
+        search = Search(scorer, start)
+        try:
+            search.run(_far_moves(posed, plan, search))
+            if not (posed.model.hidden or scorer.bind(search.best).is_free):
+                search = _shot(replace(scorer, likelihood=first.likelihood), guess) or search
+            search = _with_discrepancy(search) or search
+            search = _with_leads(search) or search
+        except KeyboardInterrupt:
+            progress.status = "interrupted"
+    return _conclude(posed, finding, search)
+
+
+def _first_fit(posed: Posed, scorer: LikelihoodScorer, guess: Estimate) -> Estimate | None:
+    """Anneal from the regression's equations, as far as the measurements bear them out."""
+    if posed.model.hidden:  # then the regression had only a guess at those states to go by
+        drawn = guess_hidden(posed.model, scorer.likelihood.data, posed.rng)
+        guesses = [
+            replace(scorer.library.estimate(coefficients), parameters=values, starts=starts)
+            for coefficients, values, starts in itertools.islice(drawn, _HIDDEN_GUESSES)
+        ]
+        guess, fit = guesses[0], annealing.best_of_many(list(map(scorer.bind, guesses)))
+    elif not (fit := annealing.likeliest(annealing.anneal(scorer.bind(guess)))):
+        kept = () if scorer.is_sparse else guess.support  # states at rest cannot blow up
+        guess = replace(guess, coefficients=dict.fromkeys(kept, 0.0))
+        fit = annealing.likeliest(annealing.anneal(scorer.bind(guess)))
+    return scorer.adopt(reweigh(interpolate(fit)), guess.support) if fit else None
+
+
+def _far_moves(
+    posed: Posed, plan: Plan, search: DearSearch
+) -> Callable[[Estimate], list[Estimate] | None]:
+    """Look for terms that explain the misfit; or if there is none, for a shorter way to the law."""
+    scorer, grows = search.scorer, plan.grows
+    # Where the library grows, its polynomials would only crowd out the new terms.
+    with_plain = not grows and scorer.library.size <= LARGE
+    listed = [t for t in scorer.library.terms if (plan.rescans if t.parameters else with_plain)]
+    if posed.model.hidden or not (scorer.is_sparse and (listed or grows)):
+        return lambda _: None
+    is_plain = scorer.likelihood.data.is_plain
+    table = scorer.table if is_plain else _table_along(posed, scorer, scorer.bind(search.best))
+    screening = Screening(table, posed.rng, listed)
+    equations = range(len(posed.model.names) * grows)
+
+    def propose(best: Estimate) -> list[Estimate] | None:
+        verdict = solution.verdict_of(fit := scorer.bind(best))
+        if verdict.word != "explains" and late_input(fit):
+            return None  # no term makes up for a delay
+        if verdict.is_improvable:
+            return screening.propose(best, equations)
+        has_rivals = grows and rivals(search)
+        growing = [each for each in equations if has_rivals or may_be_series(best.terms(each))]
+        return screening.propose(best, growing, known_to=np.mean(verdict.misfit / verdict.spread))
+
+    return propose
+
+
+def _table_along(posed: Posed, scorer: LikelihoodScorer, fit: Fit) -> Table:
+    """Estimate the derivatives again, with a fit's own states wherever none were measured."""
+    model = replace(posed.model, interpolation=fit.likelihood.inputs.kinds)
+    data, states = completed(model, fit)
+    rows = estimated_rows(model, data, states, posed.derivative, fit.constants, posed.coordinates)
+    return Table(scorer.library, rows[0])
+
+
+def _shot(scorer: LikelihoodScorer, guess: Estimate) -> DearSearch | None:
+    """Search without process noise from the outset, since that hides a stiff law's fast terms."""
+    search = Search(scorer, scorer.adopt(maximise(scorer.bind(guess)), guess.support))
+    search.descend(search.best, thorough=False)
+    if annealing.diverges(scorer.bind(search.best)):
+        return None
+    search.run()
+    return search
+
+
+def _is_poor(fit: Fit) -> bool:
+    """Tell whether a misfit is above the noise, and above the error of the integration."""
+    least = 0.01 * noise.PRECISION * fit.likelihood.data.spread
+    return bool(np.any(fit.misfit > np.maximum(noise.ABOVE_THE_NOISE * fit.noise, least)))
+
+
+def _with_discrepancy(search: DearSearch) -> DearSearch | None:
+    """Where no terms reach the noise, drop those that only trim what any law would miss."""
+    best, scorer = search.best, search.scorer
+    fit, spread = scorer.bind(best), scorer.likelihood.data.spread
+    if not (scorer.is_sparse and _is_poor(fit)):
+        return None
+    # Data without noise still hold the errors of the solver that made them.
+    of_a_solver = np.minimum(100 * fit.misfit, 10 * noise.PRECISION * spread)
+    fit = fit.under(discrepancy=np.maximum(noise.negligible(3 * fit.noise, spread), of_a_solver))
+    tolerant = replace(scorer)
+    other = Search(tolerant, tolerant.adopt(maximise(fit), best.support))
+    other.descend(other.best)
+    # Fewer terms may show the noise better, and so need no discrepancy after all.
+    if other.best.support != best.support and not _is_poor(
+        fit := calibrate(scorer.bind(other.best))
+    ):
+        other = Search(scorer, scorer.adopt(fit, other.best.support))
+        other.run()
+    return other
+
+
+def _with_leads(search: DearSearch) -> DearSearch | None:
+    """Let the sensors lead or lag the first, if that is cheaper than the terms that mimic it."""
+    best, scorer = search.best, search.scorer
+    fit, data = scorer.bind(best), scorer.likelihood.data
+    if len(data.names) == 1 or scorer.likelihood.gain or not _is_poor(fit):
+        return None
+    rates = np.abs(np.diff(fit.filtered.outputs, axis=0)) / data.spacing[1:, None]
+    longest = (_LONGEST_LEAD * data.spread / (np.quantile(rates, 0.7, axis=0) + 1e-300))[1:]
+    scorer = replace(scorer, leads=dict(zip(data.names[1:], longest)))
+    other = Search(scorer, scorer.read(maximise(scorer.bind(best)), best.support))
+    other.descend(other.best, thorough=False)
+    leads = [other.best.parameters[f"lead of {name}"] for name in scorer.leads]
+    price = len(leads) * replace(search.scorer.criterion, candidates=1).price
+    if (np.abs(leads) >= longest).any() or search.cost(other.best) + price > search.cost(best):
+        return None
+    other.run()
+    return other
+
+
+def _conclude(posed: Posed, finding: Finding, search: DearSearch) -> Finding:
+    """Take the search's best as the model, with its errors and rivals, and rows that agree."""
+    scorer, library, support = search.scorer, search.scorer.library, search.best.support
+    fit = maximise(scorer.bind(search.best))
+    model = library.equations(estimate := scorer.read(fit, support))
+    hidden = fit.filtered.states[:, len(model.states) - len(model.hidden) :]
+    kinds, usual = fit.likelihood.inputs.kinds, np.median(hidden, axis=0).tolist()
+    errors, open_directions = solution.standard_errors(fit)
+    has_guessed_rows = model.hidden or model.learns_delays
+    finding = replace(
+        finding,
+        model=replace(model, interpolation=kinds, usual_hidden=usual),
+        estimate=estimate,
+        table=_table_along(posed, scorer, fit) if has_guessed_rows else finding.table,
+        errors=(library.array({each: errors[name_of(each)] for each in support}), errors),
+        notes=(*finding.notes, "The equations were then fitted to the measurements themselves."),
+        warnings=tuple(solution.hidden_warnings(model, open_directions)),
+    )
+    if (held_out := finding.rows.split(posed.held_out_share)[1]) is not None:
+        blind = library.equations(
+            scorer.read(_without_held_out(fit, posed.held_out_share), support)
+        )
+        finding = replace(finding, held_out_score=blind.r_squared(held_out).mean())
+    return _judged(finding, fit, others=list(map(library.equations, rivals(search))))
+
+
+def _without_held_out(fit: Fit, share: float) -> Fit:
+    data, samples = fit.likelihood.data, len(fit.likelihood.data.times)
+    count = min(BLOCKS, samples)
+    held = held_out_blocks(count, share)[np.arange(samples) * count // samples]
+    return maximise(fit.under(data=replace(data, outliers=data.outliers | held[:, None])))
+
+
+def _judged(
+    finding: Finding, fit: Fit, is_followed: bool = False, others: Sequence[Equations] = ()
+) -> Finding:
+    model, verdict = finding.model, solution.verdict_of(fit, is_followed)
+    notes, doubts = solution.remarks(fit)
+    of_the_misfit = verdict.warnings(
+        lambda: late_input(fit) or unlike_runs(fit) or missing(model, finding.rows)
+    )
+    return replace(
+        finding,
+        verdict=replace(verdict, rivals=[each.strings() for each in others]),
+        notes=(*finding.notes, *notes),
+        warnings=(*of_the_misfit, *finding.warnings, *doubts, *rival_warnings(model, others)),
+        comparison=solution.Comparison.of(fit),
+    )
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[], None]]:
+    """Give a function to call for each fit. A terminal shows their count, and keeps no trace."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield lambda: None
+        return
+    columns = "{task.description}", rich.BarColumn(), rich.TimeElapsedColumn()
+    with rich.Progress(*columns, console=console, transient=True) as bar:
+        task = bar.add_task("Solving the equations (the first run ever compiles)", total=None)
+        counts = itertools.count(1)
+        yield lambda: bar.update(task, description=f"Fitting the measurements, fit {next(counts)}")

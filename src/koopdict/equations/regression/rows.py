@@ -1,0 +1,144 @@
+"""The rows of an equation fit: where the terms are evaluated, and what they must add up to."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from koopdict.numerics.shards import BLOCKS, WHOLE, Shard, held_out_blocks
+
+
+@dataclass(frozen=True)
+class Regression:
+    """targets ≈ integrate(ψ(points)) · A. The first axis is time, through all trajectories."""
+
+    grid: Tensor  # (times, *space, variables)
+    values: Tensor  # the left-hand sides: (times or windows, *space or windows, equations)
+    windows: tuple[sparse.csr_array, ...] = ()  # the weak form's, for each axis; none: pointwise
+    ordered: bool = True  # whether neighbouring rows may have related errors
+    truncation: np.ndarray | None = None  # (equations,) mean square error of estimated targets
+    mask: Tensor | None = None  # like `values` of one equation: 0 for windows that touch a gap
+    shard: Shard = WHOLE
+    whole: int | None = None  # the length of the first axis, over all shards
+
+    def __len__(self) -> int:
+        return (self.whole or len(self.values)) * math.prod(self.values.shape[1:-1])
+
+    @property
+    def estimated(self) -> bool:
+        """Whether the targets are derivatives that were estimated from the data."""
+        return self.truncation is not None
+
+    @cached_property
+    def points(self) -> Tensor:
+        """(points, variables), each variable contiguous."""
+        return self.grid.flatten(0, -2).T.contiguous().T
+
+    @property
+    def targets(self) -> Tensor:
+        """(rows, equations)."""
+        return self.values.flatten(0, -2)
+
+    @cached_property
+    def _matrices(self) -> list[Tensor]:
+        with warnings.catch_warnings(action="ignore"):  # torch calls its CSR format a beta
+            return [
+                torch.sparse_csr_tensor(w.indptr, w.indices, w.data, w.shape).to(self.grid.device)
+                for w in self.windows
+            ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: each for name, each in vars(self).items() if name != "_matrices"}
+
+    def integrate(self, columns: Tensor) -> Tensor:
+        """Take (points, k) values of functions to (rows, k)."""
+        if not self.windows:
+            return columns
+        result = columns.reshape(*self.grid.shape[:-1], columns.shape[1])
+        for axis, matrix in enumerate(self._matrices):
+            moved = result.movedim(axis, 0)
+            product = matrix @ moved.flatten(1).contiguous()
+            result = product.unflatten(1, moved.shape[1:]).movedim(0, axis)
+        return (result if self.mask is None else result * self.mask.to(result.device)).flatten(
+            0, -2
+        )
+
+    def take(self, times: np.ndarray) -> Regression:
+        """Keep some places along the first axis of the rows."""
+        if not self.windows:
+            return replace(self, grid=self.grid[times], values=self.values[times])
+        kept = self.windows[0][times]
+        needed = np.unique(kept.indices)
+        windows = (kept[:, needed].sorted_indices(), *self.windows[1:])
+        return replace(
+            self,
+            grid=self.grid[needed],
+            values=self.values[times],
+            windows=windows,
+            mask=None if self.mask is None else self.mask[times],
+        )
+
+    def of_first(self, count: int) -> Regression:
+        """Keep the first `count` equations."""
+        truncation = None if self.truncation is None else self.truncation[:count]
+        return replace(self, values=self.values[..., :count], truncation=truncation)
+
+    def of_variables(self, count: int) -> Regression:
+        """Keep the first `count` variables."""
+        return self if count == self.grid.shape[-1] else replace(self, grid=self.grid[..., :count])
+
+    def _flat(self) -> Regression:
+        return self if self.windows else replace(self, grid=self.points, values=self.targets)
+
+    def split(self, fraction: float) -> tuple[Regression, Regression | None]:
+        """Hold out evenly spaced blocks of time."""
+        if not fraction:
+            return self, None
+        length = len(self.values)
+        count = min(BLOCKS, length)
+        held = held_out_blocks(count, fraction)[np.arange(length) * count // length]
+        return self.take(np.flatnonzero(~held)), self.take(np.flatnonzero(held))
+
+    def thinned(self, points: int, rng: np.random.Generator) -> Regression:
+        """Keep rows that rest on about this many points; in the weak form, a few long runs."""
+        flat, share = self._flat(), points / len(self.points)
+        length = len(flat.values)
+        if share >= 1:
+            return self
+        if not self.windows:
+            return flat.take(np.sort(rng.choice(length, points, replace=False)))
+        run = math.ceil(share * length / 4)
+        starts = np.linspace(0, length - run, 4).astype(int)
+        return self.take(np.unique(starts[:, None] + np.arange(run)))
+
+    def sample(self, count: int) -> Tensor:
+        """Give up to `count` points in their order: (points, variables)."""
+        return self.points[:: math.ceil(len(self.points) / count)]
+
+    def signature(self) -> np.ndarray:
+        """Give a few numbers that depend on all the data, to know it again."""
+        return torch.cat([self.sample(1000).flatten(), self.targets.cumsum(0).mean(0)]).numpy()
+
+    def placed(self, shard: Shard, device: torch.device) -> Regression:
+        """Take a process's share of the rows, on its device."""
+        flat = self._flat()
+        length = len(flat.values)
+        own = flat.take(np.arange(length)[shard.share(length)]) if shard.world > 1 else flat
+        grid, values = own.grid.to(device), own.values.to(device)
+        return replace(own, grid=grid, values=values, shard=shard, whole=length)
+
+    def batch(self, size: int, rng: np.random.Generator) -> Regression:
+        """Draw about `size` rows of placed data, and keep those that this process holds."""
+        assert self.whole is not None
+        drawn = rng.integers(self.whole, size=math.ceil(size * self.whole / len(self)))
+        share = self.shard.share(self.whole)
+        own = drawn[(share.start <= drawn) & (drawn < share.stop)] - share.start
+        return replace(self.take(own), whole=len(drawn))

@@ -1,0 +1,187 @@
+"""The dear scorer: the likelihood of the measurements under the equations' own solutions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from koopdict.equations.integration.ode import Probe
+from koopdict.equations.likelihood import noise
+from koopdict.equations.likelihood.annealing import anneal
+from koopdict.equations.likelihood.calibration import calibrate, is_like
+from koopdict.equations.likelihood.likelihood import Fit, Likelihood
+from koopdict.equations.likelihood.maximiser import Linearised, maximise, slopes_of
+from koopdict.equations.search.criterion import Criterion
+from koopdict.equations.search.library import Entry, Estimate, Library, Support, parameters_of
+from koopdict.equations.search.search import Block
+from koopdict.equations.search.subsets import LARGE
+from koopdict.equations.search.table import Table
+from koopdict.formulas.syntax import Node
+from koopdict.numerics.least_squares import span
+
+_MOST_SLOPES = 2**25  # measured values × terms, in one pass
+_TRUSTED = 0.01  # of the squared misfit: what a linearisation promises to leave, at the least
+_FAR = 0.5  # in the deviance for each value: a misfit that is larger by a quarter
+
+
+def name_of(entry: Entry) -> str:
+    """Name a coefficient among the unknowns."""
+    return f"{entry.term.text} in equation {entry.equation}"
+
+
+@dataclass
+class LikelihoodScorer:
+    """Turns estimates into points of the likelihood, and back."""
+
+    table: Table  # ranks the terms where they are too many for a slope each
+    likelihood: Likelihood
+    is_sparse: bool = True  # False: terms neither come nor go
+    tick: Callable[[], None] = lambda: None  # is called for each fit
+    leads: dict[str, float] = field(default_factory=dict)  # by sensor: how early it may be at most
+    correlation_time: float = 1.0
+    calibrated: list[Support] = field(default_factory=list, init=False)
+    names_rivals: bool = True
+
+    @property
+    def library(self) -> Library:
+        return self.table.library
+
+    @property
+    def criterion(self) -> Criterion:
+        return Criterion(self.likelihood.counts.sum(), self.library.size, self.correlation_time)
+
+    def bind(self, estimate: Estimate) -> Fit:
+        """Give an estimate as an ODE, and a point under the likelihood."""
+        model, support = self.library.model, estimate.support
+        sides: list[list[Node]] = [[] for _ in model.names]
+        for entry in support:
+            sides[entry.equation].append(_times(name_of(entry), entry.term.formula))
+        ode, unknown = model.ode_with(sides), {name_of(e): (-math.inf, math.inf) for e in support}
+        for each in parameters_of(support):
+            if each.has_slope or (each.role == "delay" and each.bounds[0] < each.bounds[1]):
+                unknown[each.name] = each.bounds
+        outputs = [list(each) for each in ode.outputs]
+        for sensor, most in self.leads.items():  # a sensor that is early shows some of its rate
+            unknown[name := f"lead of {sensor}"], row = (-most, most), model.measured.index(sensor)
+            outputs[row] += [_times(name, summand) for summand in ode.rates[row]]
+        known = self.library.values | estimate.parameters
+        values = known | {name_of(entry): value for entry, value in estimate.coefficients.items()}
+        ode = replace(ode, outputs=outputs, time=self.library.clock, known=known, unknown=unknown)
+        assert estimate.starts is not None
+        point = np.append([values.get(name, 0.0) for name in unknown], estimate.starts)
+        return Fit(self.likelihood, ode, point)
+
+    def read(self, fit: Fit, support: Support) -> Estimate:
+        """Undo `bind`."""
+        values = fit.constants
+        coefficients = {entry: values[name_of(entry)] for entry in support}
+        names = {*fit.ode.unknown, *(each.name for each in parameters_of(support))}
+        names -= set(map(name_of, support))
+        parameters = {name: value for name, value in values.items() if name in names}
+        return Estimate(coefficients, parameters, fit.starts, fit.deviance)
+
+    def adopt(self, fit: Fit, support: Support) -> Estimate:
+        """Go on under a fit's likelihood. A trial that is far stiffer is not worth its time."""
+        self.likelihood = replace(fit.likelihood, most_steps=10 * fit.steps + 2000)
+        return self.read(fit, support)
+
+    def fit(self, guess: Estimate, rival: Estimate, ceiling: float) -> Estimate:
+        """Where the solution loses the measurements, process noise may bring it back to them."""
+        self.tick()
+        start, far = self.bind(guess), _FAR * self.likelihood.counts.sum()
+        fit = maximise(start, 15, ceiling)
+        if not fit.deviance < rival.deviance + far:
+            for held in anneal(start, self.likelihood.gain, steps=4):
+                alike = replace(self.bind(rival), likelihood=held.likelihood)
+                if held.deviance > alike.deviance + far / len(held.mean_squares):
+                    break
+                if held.likelihood.gain == self.likelihood.gain:
+                    fit = min(fit, maximise(held, 15, ceiling), key=lambda each: each.deviance)
+        return self.read(fit, guess.support)
+
+    def calibrate(self, estimate: Estimate) -> Estimate | None:
+        if estimate.support in self.calibrated:
+            return None
+        self.calibrated.append(estimate.support)
+        fit = calibrate(self.bind(estimate))
+        return (
+            None if is_like(fit.likelihood, self.likelihood) else self.adopt(fit, estimate.support)
+        )
+
+    def linearise(self, estimate: Estimate) -> tuple[list[Block], Callable[[Support], Estimate]]:
+        """One pass gives the slopes of all the terms, which then compete in one block."""
+        model, entries = self.library.model, self._pool(estimate)
+        probes = [
+            Probe(model.states.index(model.driven[equation]), term.formula, name)
+            for equation, term in entries
+            for name in (None, *(each.name for each in term.smooth))
+        ]
+        # Lags and leads stay unknowns, which every support has; all else is probed.
+        fit, probed = self.bind(estimate), {*map(name_of, entries), *(p.constant for p in probes)}
+        others = {name: bounds for name, bounds in fit.ode.unknown.items() if name not in probed}
+        ode = replace(fit.ode, known=fit.constants, unknown=others, probes=probes)
+        point = np.append([fit.constants[name] for name in others], fit.starts)
+        linear = self._weigh(Fit(self.likelihood, ode, point))
+        triangle = linear.triangle[len(others) :, len(others) :]
+        place = dict(zip(entries, (j for j, probe in enumerate(probes) if not probe.constant)))
+        present = np.zeros(len(probes))
+        present[[place[entry] for entry in estimate.coefficients]] = [
+            *estimate.coefficients.values()
+        ]
+        target = triangle[:, -1] + triangle[:, :-1] @ present
+
+        def guess(support: Support) -> Estimate:
+            own, solved = [place[entry] for entry in support], np.zeros(len(probes))
+            basis, to_coefficients = span(triangle[:, own])
+            solved[own] = to_coefficients @ (target @ basis)
+            change = linear.start_change(np.append(np.zeros(len(others)), solved - present))
+            return Estimate(
+                dict(zip(support, solved[own])), estimate.parameters, fit.starts + change
+            )
+
+        return [Block(entries, triangle[:, :-1], target)] * self.is_sparse, guess
+
+    def _weigh(self, fit: Fit) -> Linearised:
+        """Take as the noise what all the probes leave, which may be far less than the residual."""
+        own, slopes = self.likelihood, slopes_of(fit)
+        linear = Linearised.of(fit, slopes, fit.mean_squares)
+        basis, to_unknowns = span(linear.triangle[:, :-1])
+        left = np.append(-to_unknowns @ (linear.triangle[:, -1] @ basis), 1) @ linear.table
+        left = np.where(own.seen, left.reshape(own.seen.shape), np.nan)
+        self.correlation_time = noise.memory(own.data, left)
+        freedom = own.counts * max(1 - basis.shape[1] / own.counts.sum(), 0.5)
+        squares = np.nansum(left**2, axis=0) / freedom * fit.mean_squares + own.floors
+        return Linearised.of(
+            fit, slopes, squares.clip(_TRUSTED * fit.mean_squares, fit.mean_squares)
+        )
+
+    def _pool(self, estimate: Estimate) -> list[Entry]:
+        """List the terms in use, and the others; if too many, those most like the residual."""
+        count = len(self.library.model.names) * self.is_sparse
+        options = [
+            Entry(e, term) for e in range(count) for term in self.library.options(estimate, e)
+        ]
+        absent = [entry for entry in options if entry not in estimate.coefficients]
+        room = min(_MOST_SLOPES // self.likelihood.seen.sum(), LARGE) - len(estimate.coefficients)
+        if len(absent) > (room := max(room, count)):
+            likeness = dict(zip(options, self._likeness(estimate, range(count))))
+            absent = sorted(absent, key=likeness.__getitem__)[-room:]
+        return [*estimate.support, *absent]
+
+    def _likeness(self, estimate: Estimate, equations: Iterable[int]) -> Iterable[float]:
+        """Yield, for each option, the cosine of its novel part with the regression's residual."""
+        table, values = self.table, self.library.values | estimate.parameters
+        for equation in equations:
+            basis = span(table.columns(estimate.terms(equation), values))[0]
+            columns = table.columns(self.library.options(estimate, equation), values)
+            both = np.column_stack([columns, table.targets[:, equation]])
+            both -= basis @ (basis.T @ both)
+            both /= np.linalg.norm(both, axis=0) + 1e-300
+            yield from np.abs(both[:, -1] @ both[:, :-1])
+
+
+def _times(name: str, formula: Node) -> Node:
+    return Node("*", (Node("name", value=name), formula))

@@ -1,0 +1,154 @@
+"""Any term on the rows of a regression, for any values of its parameters, and least squares."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import leastsq
+
+from koopdict.dictionaries import Terms
+from koopdict.equations.regression.projection import ROUNDING
+from koopdict.equations.regression.rows import Regression
+from koopdict.equations.search.library import (
+    Entry,
+    Estimate,
+    Library,
+    Parameter,
+    Support,
+    Term,
+    parameters_of,
+)
+from koopdict.formulas.syntax import NUMPY
+
+_VISIBLE = 0.01  # of a term's size, in the weak form
+
+
+class Table:
+    """The library on some rows. It works in NumPy, since the search makes many small fits."""
+
+    def __init__(self, library: Library, rows: Regression) -> None:
+        self.library, self.rows, self.targets = library, rows, rows.targets.numpy()
+        self.variables = dict(zip(library.variables, rows.points.numpy().T))
+        energy = np.square(self.targets).sum(0)
+        self.energy = np.where(energy > 0, energy, 1.0)  # (equations,)
+        listed = rows.integrate(library.model.dictionary(rows.points).detach()).numpy()
+        self._fixed = {t: listed[:, [t.index]] for t in library.terms if not t.parameters}
+
+    def imitating(self, estimate: Estimate) -> Table:
+        """Give a table whose targets are an estimate's right-hand sides."""
+        table, values = copy.copy(self), self.library.values | estimate.parameters
+        table.targets = np.zeros_like(self.targets)
+        for (equation, term), coefficient in estimate.coefficients.items():
+            table.targets[:, equation] += coefficient * self.evaluate(term, values)[:, 0]
+        return table
+
+    def evaluate(self, term: Term, values: Mapping[str, Any]) -> np.ndarray:
+        """Give (rows, candidates), for parameters that are numbers or (candidates, 1).
+
+        A column is 0 where the term is undefined, has a pole that no solution could have passed, or
+        is a wave that the windows average away. What little is left of that could mimic anything.
+        """
+        if term in self._fixed:
+            return self._fixed[term]
+        assert isinstance(term.source, Terms)
+        known = {**self.variables, **values}
+        points = np.atleast_2d(term.formula.evaluate(known, NUMPY))
+        squares = np.einsum("ij,ij->i", points, points) / points.shape[1]
+        is_broken = ~(np.abs(np.log10(squares)) < 200)
+        if self.rows.estimated or term.is_grown:
+            is_broken |= term.source.has_pole(term.index, known, NUMPY, fixed=term.is_grown)
+        columns = self.rows.integrate(torch.from_numpy(np.where(is_broken, 0, points.T))).numpy()
+        if self.rows.windows:
+            columns *= (
+                np.einsum("ij,ij->j", columns, columns) / len(columns) > _VISIBLE**2 * squares
+            )
+        if not term.parameters:
+            self._fixed[term] = columns
+        return columns
+
+    def columns(self, terms: Sequence[Term], values: Mapping[str, float]) -> np.ndarray:
+        """Give (rows, terms)."""
+        return np.hstack([self.targets[:, :0], *(self.evaluate(term, values) for term in terms)])
+
+    def with_slopes(self, term: Term, values: Mapping[str, float], step: float) -> np.ndarray:
+        """Give (rows, 1 + smooth parameters): a term, and central differences in each of those."""
+        if not term.smooth:
+            return self.evaluate(term, values)
+        steps = step * np.diag([each.unit for each in term.smooth])
+        shifts = np.vstack([np.zeros(len(steps)), steps, -steps]).T[..., None]
+        moved = {each.name: values[each.name] + own for each, own in zip(term.smooth, shifts)}
+        columns = self.evaluate(term, {**values, **moved})
+        centre, above, below = np.split(columns, [1, len(steps) + 1], axis=1)
+        return np.hstack([centre, above - below])
+
+    def fit(
+        self,
+        support: Support,
+        values: Mapping[str, float],
+        weights: Mapping[int, float],
+        moving: Sequence[Parameter] | None = None,
+        tolerance: float = 1e-5,
+    ) -> Estimate:
+        """Minimise the weighted squares of some equations, with the coefficients projected out.
+
+        By default all smooth parameters move. The squares stand as the estimate's deviance.
+        """
+        moving = [p for p in (parameters_of(support) if moving is None else moving) if p.has_slope]
+        terms = {e: [term for own, term in support if own == e] for e in weights}
+        varying = {term for _, term in support if set(moving) & set(term.parameters)}
+        affected = [e for e in weights if varying.intersection(terms[e])]
+        known, start = dict(values), [values[each.name] for each in moving]
+        columns = {term: self.evaluate(term, known) for _, term in support}
+
+        def solve(equation: int) -> tuple[np.ndarray, np.ndarray]:
+            target = self.targets[:, equation]
+            table = np.hstack([self.targets[:, :0], *(columns[term] for term in terms[equation])])
+            norms = np.sqrt(np.einsum("ij,ij->j", table, table)) + 1e-300
+            coefficients = np.linalg.lstsq(table / norms, target, rcond=1e-12)[0] / norms
+            return coefficients, math.sqrt(weights[equation]) * (target - table @ coefficients)
+
+        def residuals(point: np.ndarray) -> np.ndarray:
+            for each, first, own in zip(moving, start, point.tolist()):
+                low, high = each.bounds
+                known[each.name] = min(max(first + each.unit * (own - 1), low), high)
+            columns.update({term: self.evaluate(term, known) for term in varying})
+            return np.concatenate([solve(equation)[1] for equation in affected])
+
+        status = 0
+        if 0 < len(moving) <= len(self.targets) * len(affected):
+            # MINPACK's differences and its first step are relative, so the point starts at 1.
+            ones, calls = (
+                np.ones(len(moving)),
+                round(-5 * math.log10(tolerance)) * (len(moving) + 1),
+            )
+            options = {"ftol": tolerance, "xtol": 1e-14, "maxfev": calls, "factor": 0.7}
+            point, *_, status = leastsq(residuals, ones, full_output=True, diag=ones, **options)
+            residuals(point)
+        solved = {equation: solve(equation) for equation in weights}
+        return Estimate(
+            coefficients={
+                Entry(e, term): value
+                for e, (own, _) in solved.items()
+                for term, value in zip(terms[e], own.tolist())
+            },
+            parameters={each.name: known[each.name] for each in parameters_of(support)},
+            deviance=sum(residual @ residual for _, residual in solved.values()),
+            is_settled=status != 5,  # MINPACK's code for too many calls
+        )
+
+    def prefer_positive(self, estimate: Estimate) -> Estimate:
+        """Where a parameter's sign makes no difference, as in cos(w*x), make it positive."""
+        support = estimate.support
+        weights = {equation: 1 / self.energy[equation] for equation, _ in support}
+        for each in parameters_of(support):
+            values = self.library.values | estimate.parameters
+            if values[each.name] < 0 and -values[each.name] <= each.bounds[1]:
+                flipped = self.fit(support, values | {each.name: -values[each.name]}, weights, ())
+                own = self.fit(support, values, weights, ()).deviance
+                estimate = flipped if flipped.deviance <= own * (1 + 1e-9) + ROUNDING else estimate
+        return estimate

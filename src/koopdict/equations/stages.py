@@ -1,0 +1,66 @@
+"""What the stages of a discovery hand on: the problem, the plan, and what was found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from koopdict.equations.diagnosis.verdict import Verdict
+from koopdict.equations.model import Equations
+from koopdict.equations.regression.measurements import Measurements
+from koopdict.equations.regression.objective import Residual
+from koopdict.equations.regression.rows import Regression
+from koopdict.equations.search.library import Estimate
+from koopdict.equations.search.table import Table
+from koopdict.training.objective import Problem
+
+if TYPE_CHECKING:
+    from koopdict.equations.diagnosis.solution import Comparison
+
+
+@dataclass(frozen=True)
+class Posed(Problem):
+    """A model without coefficients, and the rows that its dictionary is trained on."""
+
+    objective: Residual
+    model: Equations
+    coordinates: list[str]  # that the dictionary lacks, and grown terms may hold
+    wide_rows: Regression  # with those as its last variables
+    derivative: str  # how the left-hand sides were had
+    notes: list[str]
+    measurements: Measurements | None = None  # of an ODE
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the settings allow after training."""
+
+    selects: bool  # terms may be left out
+    refits: bool  # the parameters may move again
+    rescans: bool  # also to other optima
+    grows: bool  # new terms may join
+    by_condition: bool  # the price of a term is PDE-FIND's own
+    l1: float
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Equations, with what is known about them."""
+
+    model: Equations
+    estimate: Estimate  # the same, as the search knows it
+    table: Table
+    weights: np.ndarray  # (equations,) of their squared residuals in the regression
+    held_out_score: float | None = None
+    verdict: Verdict | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    # From a fit to the measurements: (terms, equations) standard errors, and the parameters'.
+    errors: tuple[np.ndarray, dict[str, float]] | None = None
+    comparison: Comparison | None = None
+
+    @property
+    def rows(self) -> Regression:
+        return self.table.rows.of_variables(len(self.model.arguments))

@@ -1,0 +1,241 @@
+"""A finding as result.json holds it, with the regression's standard errors and doubts."""
+
+import json
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from koopdict.dictionaries import Terms
+from koopdict.equations.model import Equations
+from koopdict.equations.regression.projection import Columns, Projection
+from koopdict.equations.regression.residuals import Basis, Noise
+from koopdict.equations.stages import Finding, Posed
+from koopdict.numerics.least_squares import span
+from koopdict.training.estimator import parameter_notes
+
+_SEVERAL, _CANCELLING = 5, 50  # terms, and their summed sizes over the size of their sum
+_POOR_FIT = 0.9  # R²
+_ROUGH_DERIVATIVE = 1e-3  # its error's share of its energy
+# The sine of the angle from a kept term to the other kept ones, and to the whole library.
+_COLLINEAR, _DEPENDENT = 1e-3, 1e-7
+
+
+def describe(posed: Posed, finding: Finding) -> dict[str, Any]:
+    """Give a discovery's part of result.json."""
+    model, refined, weights = finding.model, finding.errors, finding.weights
+    projection, score = Projection(model.dictionary, finding.rows), finding.held_out_score
+    assert finding.verdict is not None
+    support, terms = model.coefficients != 0, model.dictionary.names()
+    columns = projection.columns(support, compress=False)
+    residuals = columns.targets - np.einsum("rt,te->re", columns.terms, model.coefficients)
+    names, in_use = list(model.parameters), projection.dependence[model.kept].any(0)
+    used = {name: index for index, name in enumerate(names) if in_use[index]}
+    if refined is None:
+        deviations, errors = (
+            _standard_errors(model, projection, columns, residuals, weights),
+            np.zeros(support.shape),
+        )
+        errors.T[support.T], parameter_errors = np.split(deviations, [support.sum()])
+        if isinstance(model.dictionary, Terms):
+            parameter_errors *= model.dictionary.units.numpy()
+        else:  # named parameters sit among others, at places that only the dictionary knows
+            used, parameter_errors = dict.fromkeys(names, 0), np.full(1, np.nan)
+    else:
+        errors, parameter_errors = refined[0], np.array([refined[1].get(n, np.inf) for n in names])
+
+    def by_term(values: np.ndarray) -> dict[str, dict[str, float]]:
+        return {
+            name: {terms[j]: values[j, equation] for j in np.flatnonzero(support[:, equation])}
+            for equation, name in enumerate(model.names)
+        }
+
+    squares = np.square(residuals).sum(0)
+    r_squared = model.r_squared(projection.rows)
+    # A fit to the measurements names its own rivals, and what it cannot tell of hidden states.
+    is_determined = refined is not None and (bool(model.hidden) or np.isfinite(errors).all())
+    named_errors = {name: parameter_errors[index] for name, index in used.items()}
+    kept, notes = [terms[j] for j in model.kept], parameter_notes(model.dictionary)
+    if is_grown := len(terms) > len(posed.objective.allowed):
+        listed = json.dumps(kept, separators=(",", ":"), ensure_ascii=False)
+        notes = [f"To fit just these terms again: 'dictionary.terms={listed}'"]
+    return {
+        "equations": model.strings(),
+        "terms": kept,
+        "parameters": {name: model.parameters[name] for name in used},
+        "unused_parameters": [name for name in names if name not in used],
+        "coefficients": by_term(model.coefficients),
+        "standard_errors": {"parameters": named_errors, "coefficients": by_term(errors)},
+        "residual_sum_of_squares": squares.sum(),
+        "r_squared": dict(zip(model.names, r_squared)),
+        "score": r_squared.mean() if score is None else score,
+        "held_out_score": score,
+        "fit": finding.verdict.summary(),
+        "derivative": posed.derivative,
+        "notes": [*posed.notes, *finding.notes, *notes],
+        "warnings": [
+            *finding.warnings,
+            # The derivatives' faults do not touch a fit to the measurements.
+            *_fit_warnings(
+                model, np.ones_like(squares) if finding.comparison else r_squared, squares
+            ),
+            *([] if refined else _derivative_warnings(model, projection)),
+            *([] if is_determined else _collinearity_warnings(model, projection)),
+            *_parameter_warnings(model, named_errors),
+            *(_cancellation_warnings(model, columns) if refined else []),
+            *(_growth_warnings(finding) if is_grown else []),
+        ],
+    }
+
+
+def _standard_errors(
+    model: Equations,
+    projection: Projection,
+    columns: Columns,
+    residuals: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """Give the errors of the kept coefficients, by equation, and then of w.
+
+    The covariance is the sandwich J⁺ Σ J⁺ᵀ (Newey and West, 1987); for white errors, σ²(JᵀJ)⁻¹.
+    """
+    support, rows = model.coefficients != 0, projection.rows
+    sizes, named = support.sum(0), columns.parameters * isinstance(model.dictionary, Terms)
+    count = sizes.sum() + named
+    roots = []
+    for equation, (weight, end) in enumerate(zip(weights, sizes.cumsum())):
+        own = np.r_[end - sizes[equation] : end, sizes.sum() : count]
+        slopes = columns.sensitivity(model.coefficients[:, equation])[:, :named]
+        jacobian = np.column_stack([columns.terms[:, support[:, equation]], slopes])
+        basis = span(jacobian)[0]
+        factor = np.zeros((basis.shape[1], count))
+        factor[:, own] = np.sqrt(weight) * basis.T @ jacobian
+        noise = Noise.of(
+            residuals[:, equation].reshape(rows.values.shape[:-1]), Basis(basis), rows.ordered
+        )
+        roots.append((factor, weight * noise.covariance(basis)))
+    stacked = np.vstack([factor for factor, _ in roots])
+    basis, to_unknowns = span(stacked)
+    inverse, variances, first = to_unknowns @ basis.T, np.zeros(count), 0
+    for _, covariance in roots:
+        block = inverse[:, first : first + len(covariance)]
+        variances, first = variances + (block @ covariance * block).sum(1), first + len(covariance)
+    # An unknown that can move along a null direction has no finite error.
+    determined = np.abs(np.einsum("ij,ji->i", inverse, stacked) - 1) < 1e-3
+    return np.where(determined, np.sqrt(variances.clip(0)), np.inf)
+
+
+def _fit_warnings(model: Equations, r_squared: np.ndarray, squares: np.ndarray) -> list[str]:
+    warnings = []
+    for name, coefficients, fit, left in zip(model.names, model.coefficients.T, r_squared, squares):
+        if not coefficients.any() and left:
+            warnings.append(f"No term explains {name} better than noise would. Try other terms.")
+        elif fit < _POOR_FIT:
+            warnings.append(
+                f"Poor fit for {name}: R² is {fit:.2f}. Terms may be missing, a parameter may sit "
+                "in a local minimum, or the data are very noisy."
+            )
+    return warnings
+
+
+def _cancellation_warnings(model: Equations, columns: Columns) -> list[str]:
+    """Name the equations that are a small difference of many large terms: a series, and no law."""
+    parts = np.linalg.norm(columns.terms, axis=0) @ np.abs(model.coefficients)
+    sums = np.linalg.norm(columns.terms @ model.coefficients, axis=0)
+    return [
+        f"The terms for {name} nearly cancel each other, so they probably imitate a missing one "
+        "and fail away from the data. Give other terms, or add runs from other starts."
+        for name, count, part, total in zip(
+            model.names, np.count_nonzero(model.coefficients, 0), parts, sums
+        )
+        if count >= _SEVERAL and part > _CANCELLING * total
+    ]
+
+
+def _growth_warnings(finding: Finding) -> list[str]:
+    """Doubt long equations with several grown terms, and a lone state that is forced in time."""
+    model, warnings = finding.model, []
+    equations = {name: finding.estimate.terms(e) for e, name in enumerate(model.names)}
+    if names := [
+        name
+        for name, terms in equations.items()
+        if len(terms) >= _SEVERAL and sum(term.is_grown for term in terms) > 1
+    ]:
+        warnings.append(
+            f"The terms for {' and '.join(names)} look like a series for a function that could not "
+            "be found, and hold only close to the data. List the terms that you expect."
+        )
+    if model.uses(model.time_name) and len(model.states) == 1 and not (model.inputs or model.space):
+        warnings.append(
+            "The forcing in time may stand for a state that was not measured. "
+            "For a position, set order=2."
+        )
+    return warnings
+
+
+def _derivative_warnings(model: Equations, projection: Projection) -> list[str]:
+    truncation = projection.rows.truncation
+    if truncation is None:
+        return []
+    shares = truncation * len(projection.rows) / projection.energy
+    return [
+        f"The derivative of {name} is uncertain by about {share**0.5:.0%}: the samples are too far "
+        "apart or too noisy for differences. Small terms may be wrong or missing."
+        for name, share in zip(model.names, shares)
+        if share > _ROUGH_DERIVATIVE
+    ]
+
+
+def _collinearity_warnings(model: Equations, projection: Projection) -> list[str]:
+    """Name the kept terms that the other kept or fixed terms can imitate."""
+    support, names = model.coefficients != 0, model.dictionary.names()
+    columns = projection.columns(support)
+    imitated: dict[str, None] = {}
+    norms = np.linalg.norm(columns.terms, axis=0)
+
+    @cache
+    def angles(chosen: tuple[int, ...]) -> np.ndarray:
+        """Give the sine of each term's angle to the span of the others."""
+        _, sizes, directions = np.linalg.svd(columns.terms[:, chosen] / norms[list(chosen)], False)
+        return np.square(directions.T / sizes.clip(1e-16)).sum(1) ** -0.5
+
+    for kept, options in zip(support.T, model.dictionary.allowed(model.names).T):
+        for rivals, limit in (kept, _COLLINEAR), (kept | options & ~projection.varying, _DEPENDENT):
+            chosen = np.flatnonzero(rivals & (norms > 0))
+            sines = angles(tuple(chosen))
+            if (kept[chosen] & (sines < limit)).any():
+                imitated |= dict.fromkeys(names[j] for j in chosen[sines < 10 * limit])
+    if not imitated:
+        return []
+    listed = ", ".join(list(imitated)[:8]) + (", ..." if len(imitated) > 8 else "")
+    return [
+        f"The terms {listed} are nearly collinear on this data, so other equations fit as well. "
+        "Remove some, or add trajectories from other starts."
+    ]
+
+
+def _parameter_warnings(model: Equations, errors: dict[str, float]) -> list[str]:
+    terms, warnings = model.dictionary, []
+    if not isinstance(terms, Terms):
+        return []
+    for name, error in errors.items():
+        index, value = terms.parameter_names.index(name), model.parameters[name]
+        low, high = terms.limits[:, index].tolist()
+        if low == high:
+            continue
+        if value in (low, high):
+            warnings.append(f"{name} stopped at its bound, {value:g}. Widen the bounds.")
+        elif (
+            any(p.name == name and p.role == "exponent" for p in terms.places)
+            and not terms.free[index]
+        ):
+            warnings.append(
+                f"{name} is a power of negative numbers, so only whole values were tried. "
+                "Raise abs(...) to it for others."
+            )
+        elif not error < 0.5 * max(abs(value), 0.2 * float(terms.units[index])):
+            warnings.append(
+                f"The data cannot determine {name}: it is {value:.3g} ± {error:.2g}. Simplify its "
+                "term (each term has a coefficient already), or add data over a wider range."
+            )
+    return warnings

@@ -1,0 +1,111 @@
+"""The search with each scorer, against trying every support; and its parts, against plain fits."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.integrate import odeint
+from scipy.optimize import curve_fit
+
+from koopdict import SINDy, Terms
+from koopdict.equations.likelihood.maximiser import maximise
+from koopdict.equations.reconstruction import laid_over
+from koopdict.equations.search.contexts import Contexts, Shape
+from koopdict.equations.search.criterion import Criterion
+from koopdict.equations.search.library import Estimate, Library
+from koopdict.equations.search.likelihood_scorer import LikelihoodScorer
+from koopdict.equations.search.regression_scorer import RegressionScorer
+from koopdict.equations.search.search import Search
+from koopdict.equations.search.table import Table
+
+NOTHING = Estimate({}, {})
+X = np.linspace(0.1, 3, 120)
+
+
+def posed_table(terms, x, **data):
+    estimator = SINDy(terms, ["x"], search=False)
+    posed = estimator.pose(estimator.record(x, **data))
+    return posed, Table(Library(posed.model), posed.wide_rows)
+
+
+def every_support(library):
+    entries = library.estimate(library.allowed).support
+    sizes = range(1, len(entries) + 1)
+    return [each for size in sizes for each in itertools.combinations(entries, size)]
+
+
+def test_the_criterion_is_the_extended_bic_in_a_long_record():
+    cost = Criterion(values=1e8, candidates=50, correlation_time=4).cost(deviance=200, unknowns=3)
+    assert cost == pytest.approx(200 / 4 + 3 * math.log(1e8 / 4) + 2 * 3 * math.log(50))
+
+
+def test_a_table_fits_as_scipy_does():
+    y = 2 * np.exp(-1.5 * X) + X + np.random.default_rng(0).normal(0, 0.05, len(X))
+    table = posed_table(Terms(["x", "exp(a*x)"]), X, y=y)[1]
+    found = table.fit(every_support(table.library)[-1], {"a": -0.3}, {0: 1}, tolerance=1e-14)
+    expected = curve_fit(lambda x, b, c, a: b * x + c * np.exp(a * x), X, y, [1, 1, -1])[0]
+    np.testing.assert_allclose(
+        [*found.coefficients.values(), found.parameters["a"]], expected, 1e-5
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_cheap_scorer_ends_at_the_cheapest_support(seed):
+    rng = np.random.default_rng(seed)
+    y = rng.normal(size=3) @ [X, X**3 / 9, np.sin(2 * X)] + rng.normal(0, 0.1, len(X))
+    terms = Terms(["1", "x", "x^2", "x^3", "log(x)", "sin(w*x)"], init={"w": 1.9})
+    scorer = RegressionScorer(table := posed_table(terms, X, y=y)[1], NOTHING)
+    search = Search(scorer, scorer.fit(NOTHING))
+    best = search.run()
+    fits = [scorer.fit(Estimate(dict.fromkeys(s, 0), {})) for s in every_support(table.library)]
+    assert best.support == min(fits, key=search.cost).support
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_dear_scorer_ends_at_the_cheapest_support(seed):
+    rng, t = np.random.default_rng(seed), np.linspace(0, 6, 40)
+    rates = rng.uniform(0.3, 1, 2)
+    runs = [odeint(lambda x, _: rates[0] - rates[1] * x**2, start, t) for start in (-0.3, 3)]
+    runs = [run + rng.normal(0, 0.02, run.shape) for run in runs]
+    posed, table = posed_table(Terms(["1", "x", "x^2", "x^3", "sin(x)"]), runs, t=t)
+    library = table.library
+    first = laid_over(library.equations(NOTHING), posed.measurements)
+    scorer = LikelihoodScorer(table, first.likelihood)
+
+    def fitted(guess):
+        return scorer.read(
+            maximise(scorer.bind(replace(guess, starts=first.starts))), guess.support
+        )
+
+    search = Search(scorer, fitted(NOTHING))
+    best = search.run()
+    fits = [fitted(table.fit(support, {}, {0: 1})) for support in every_support(library)]
+    assert best.support == min(fits, key=search.cost).support
+
+
+def ranked(target, values):
+    """Rank exp(a x) at these values, beside the subsets of 1 and x."""
+    table = posed_table(Terms(["1", "x", "exp(a*x)"]), X, y=target)[1]
+    columns, contexts = np.exp(np.outer(X, values)), Contexts(table, NOTHING, 0)
+    shape = Shape(table.library.terms[2], {"a": values}, columns / np.linalg.norm(columns, axis=0))
+    return contexts, contexts.by_size(shape)
+
+
+def test_a_term_is_ranked_as_by_least_squares_on_each_value_and_subset():
+    y, values = 1 + np.exp(-X) + np.random.default_rng(0).normal(0, 0.01, len(X)), np.arange(-3, 3)
+    _, picks = ranked(y, values + 0.1)
+
+    def squares(a, power):
+        return np.linalg.lstsq(np.c_[X**power, np.exp(a * X)], y)[1][0]
+
+    a, power = min(itertools.product(values + 0.1, (0, 1)), key=lambda pair: squares(*pair))
+    assert (picks[1].values["a"], picks[1].others[0].text) == (a, ["1", "x"][power])
+
+
+def test_a_column_that_is_hardly_new_is_no_perfect_fit():
+    y = X**2 + 0.001 * np.random.default_rng(0).normal(size=len(X))
+    contexts, picks = ranked(y, np.geomspace(1e-5, 1e-3, 200))  # nearly 1 + a x
+    least = np.linalg.lstsq(np.vander(X, 4), y)[1][0] / (y @ y)
+    assert picks[-1].cost > contexts.count * np.log(least) + 4 * contexts.price
