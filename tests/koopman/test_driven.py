@@ -19,7 +19,7 @@ from koopdict import (
     Terms,
     load,
 )
-from koopdict.systems.driven import forced_van_der_pol
+from koopdict.systems.driven import forced_van_der_pol, respond
 from koopdict.training.callbacks import LastCheckpoint
 from koopdict.training.runtime import Runtime
 
@@ -105,6 +105,19 @@ def test_training_and_lifting_again_forecast_a_nonlinear_system(van_der_pol, tmp
     system = loaded.state_space()
     first = system.C @ (system.A @ loaded.lift(test[0]).T + system.B @ test[0, :, 2:].T)
     np.testing.assert_allclose(first.T, loaded.predict(test[0]), atol=1e-8)
+
+
+def test_only_eigenpairs_that_hold_with_still_inputs_are_trusted():
+    def field(x, u):
+        return np.c_[x[:, 1], -4 * x[:, 0] - x[:, 0] ** 3 - x[:, 1] + u[:, 0]]
+
+    t = 0.1 * np.arange(1500)
+    u = 2 * np.sin(0.5 * t) + np.random.default_rng(0).normal(0, 1, len(t))
+    x = respond(field, np.zeros((1, 2)), u[None, :, None], 0.1)
+    pairs = EDMD(inputs=[3], dt=0.1, max_steps=0).fit(x).summary()["eigenpairs"]
+    trusted = [p for p in pairs[1:] if not p["doubtful"] and p["variance_share"] > 0.05]
+    assert trusted and all(p["frequency"] == pytest.approx(2, rel=0.1) for p in trusted)
+    assert any("large residual" in p["doubts"] for p in pairs)
 
 
 def test_a_forecast_that_leaves_the_data_says_so(van_der_pol):

@@ -43,6 +43,6 @@ def free_runs(run: Run) -> Figure:
             summary["variables"][column], record.units.get(record.names[column])
         )
         axis.set(xlabel=answer.with_unit("time", summary["time_unit"]), ylabel=name)
-    axes[0].set(title="From the first sample alone" + ", and the inputs" * bool(summary["inputs"]))
+    axes[0].set(title="From the start alone" + ", and the inputs" * bool(summary["inputs"]))
     axes[0].legend()
     return figure

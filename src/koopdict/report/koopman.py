@@ -84,7 +84,8 @@ def _eigenvalues(summary: dict[str, Any]) -> Figure:
         leading = chosen & (numbers <= _SHOWN_EIGENVALUES)
         ranked.scatter(numbers[leading], np.abs(values[leading]), **look)
         plane.scatter(values[chosen].real, values[chosen].imag, s=18, **look)
-    ranked.set(xlabel="number", ylabel="|λ|", xticks=numbers[:_SHOWN_EIGENVALUES], ylim=(0, None))
+    ranked.set(xlabel="number", ylabel="|λ|", xticks=numbers[:_SHOWN_EIGENVALUES])
+    ranked.set_ylim(0, 1.05 * np.abs(values).max())
     ranked.legend()
     plane.set(xlabel="Re λ", ylabel="Im λ", aspect="equal")
     return figure

@@ -1,6 +1,7 @@
 """From trained features to the model of a driven system, and to what result.json says of it."""
 
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,13 @@ from koopdict.koopman.samples.pairs import Pairs
 from koopdict.koopman.samples.stretches import halves
 from koopdict.koopman.spectrum.bootstrap import modulus_interval, usual_weights
 from koopdict.koopman.spectrum.description import spectrum_keys
-from koopdict.koopman.spectrum.evidence import ABOVE_ONE, NOISE, Subsample, rates
+from koopdict.koopman.spectrum.evidence import ABOVE_ONE, LARGE_RESIDUAL, NOISE, Subsample, rates
 from koopdict.koopman.spectrum.loadings import loadings
 from koopdict.koopman.spectrum.traces import covariances
 
 _GROWS = 1 + 1e-4  # in one step; an integrator's eigenvalue may miss 1 by rounding
+_SAMPLES, _RESTING_STEPS = 2500, 50
+_LARGEST_MISFIT = 0.3  # of an eigenfunction's size
 _POOR = 0.5  # the error of free runs, as a share of the states' spread
 
 
@@ -42,8 +45,8 @@ def solve_driven(
     is_plain = runs["stepping"] == free_runs.PLAIN
     model = Driven.fit(features, layout, blocks.sum(0), used[is_plain])
     model = replace(model, relifts=runs["stepping"] == free_runs.RELIFTED)
-    eigenpairs = _eigenpairs(model, blocks, used[is_plain], dt)
-    subsample = Subsample.of(model, pairs, 2500)
+    subsample = Subsample.of(model, pairs, _SAMPLES)
+    eigenpairs = _eigenpairs(model, blocks, used[is_plain], subsample.states[0], dt)
     for j, loading in loadings(model, pairs, subsample, begun.variables).items():
         eigenpairs[j] |= loading
     score, error = free_runs.score(model, steps), np.array(runs["errors"][runs["stepping"]])
@@ -65,8 +68,13 @@ def solve_driven(
     }
 
 
-def _eigenpairs(model: Driven, blocks: Tensor, used: np.ndarray, dt: float) -> list[dict[str, Any]]:
-    """Describe each eigenpair, with a bootstrap of what each block adds to it in first order."""
+def _eigenpairs(
+    model: Driven, blocks: Tensor, used: np.ndarray, x: np.ndarray, dt: float
+) -> list[dict[str, Any]]:
+    """Describe each eigenpair, with a bootstrap of what each block adds to it in first order.
+
+    x holds (samples, columns) windows.
+    """
     layout, size, values = model.layout, model.features.size, model.eigenvalues
     grams, crossed = regression.joined(blocks, layout)
     solved = regression.solve(grams.sum(0), crossed.sum(0), layout, used)
@@ -82,6 +90,7 @@ def _eigenpairs(model: Driven, blocks: Tensor, used: np.ndarray, dt: float) -> l
     missed = (blocks[:, 2].sum(0) - crossed.sum(0).T @ solved).numpy() / model.sums[0, 0, 0]
     residuals = np.sqrt(np.abs((model.right.conj() * (missed @ model.right)).sum(0)))
     doubts = {
+        LARGE_RESIDUAL: _misfits_at_rest(model, x) > _LARGEST_MISFIT,
         ABOVE_ONE: limits[0] > _GROWS,
         NOISE: np.abs(values) < 1.5 * (np.abs(values) - limits[0]),
     }
@@ -96,6 +105,25 @@ def _eigenpairs(model: Driven, blocks: Tensor, used: np.ndarray, dt: float) -> l
         }
         for j, value in enumerate(values)
     ]
+
+
+def _misfits_at_rest(model: Driven, x: np.ndarray) -> np.ndarray:
+    """Give the (r,) errors of φ(later) = λᵏ φ(now) along free runs whose inputs are held still.
+
+    Smooth inputs lend their own rhythm to the dictionary's functions, and so to the matrix. The
+    law itself, lifted again at each step, does not share such eigenvalues.
+    """
+    if not model.relifts:
+        return np.zeros(len(model.eigenvalues))
+    resting = np.tile(x[:, model.layout.input_columns].mean(0), (len(x[::10]), 1))
+    with np.errstate(all="ignore"):
+        path = [x[::10], *model.run(x[::10], repeat(resting, model.delays + 1 + _RESTING_STEPS))]
+        values = np.array([model.evaluate(each, model.right) for each in path[model.delays + 1 :]])
+        expected = values[0] * model.eigenvalues ** np.arange(len(values))[:, None, None]
+        misfits = np.linalg.norm(values - expected, axis=1).max(0) / np.linalg.norm(
+            values[0], axis=0
+        )
+    return np.nan_to_num(misfits, nan=np.inf)
 
 
 def _model_warnings(

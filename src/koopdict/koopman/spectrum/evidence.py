@@ -24,7 +24,8 @@ _FEWEST_SAMPLES = 10
 _LARGEST_DISC = 0.9  # with two pairs for each function, the fewest allowed, noise stays below it
 _COARSER = 2 / 3  # of the directions, for a model that shows what the dictionary's size does
 _LARGEST_SHIFT = 0.3  # of the rates in that model, relative and summed from the slowest on
-NOISE, UNRESOLVED, ABOVE_ONE = "within the noise", "not resolved", "above 1 in modulus"
+NOISE, UNRESOLVED = "within the noise", "not resolved"
+ABOVE_ONE, LARGE_RESIDUAL = "above 1 in modulus", "large residual"
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def assess(
         NOISE: moduli < noise,
         UNRESOLVED: unresolved,
         # A noisy x does not predict λφ(x), even if λ is right.
-        "large residual": (systematic - margin > _LARGEST_RESIDUAL**2) & (not spectrum.gap),
+        LARGE_RESIDUAL: (systematic - margin > _LARGEST_RESIDUAL**2) & (not spectrum.gap),
         "rests on a few samples": share * len(pairs) < _FEWEST_SAMPLES,
         "slower than the data can show": (np.abs(values - 1) * lags_seen < 2) & (moduli <= 1.002),
     }
