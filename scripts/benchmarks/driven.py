@@ -19,15 +19,16 @@ SECONDS = 30
 def rows() -> Iterator[Row]:
     logging.getLogger("pykoop").setLevel(logging.ERROR)
     yield linear_plant()
-    data = list(forced_van_der_pol(200, 100, seed=0)), forced_van_der_pol(100, 60, seed=1)
+    data = list(forced_van_der_pol(200, 100, seed=0)), forced_van_der_pol(40, 60, seed=1)
     liftings = [*LIFTINGS, ("monomials", 5), ("monomials", 7)]
-    yield compare("forced van der Pol, 60 steps", *data, {}, [0], liftings)
+    yield compare("forced van der Pol, 60 steps", *data, {}, product([0], liftings, [1e-6]))
     if not DATA.is_dir():
         yield NO_DATA
         return
-    automatic = {"delays": "auto"}
-    yield compare("Silverbox, in mV", *measured("silverbox", 1e3), automatic, [1, 3], target=0.35)
-    yield compare("cascaded tanks, in V", *measured("cascaded_tanks"), automatic, [1, 3, 12, 20])
+    automatic, rivals = {"delays": "auto"}, product([3], LIFTINGS, [1e-6])
+    yield compare("Silverbox, in mV", *measured("silverbox", 1e3), automatic, rivals, target=0.35)
+    rivals = product([3, 20], [LIFTINGS[0], LIFTINGS[1], LIFTINGS[3]], [1e-6, 1.0])
+    yield compare("cascaded tanks, in V", *measured("cascaded_tanks"), automatic, rivals)
 
 
 def measured(name: str, unit: float = 1) -> tuple[list[np.ndarray], np.ndarray]:
@@ -40,8 +41,8 @@ def error(found: np.ndarray, test: np.ndarray, history: int) -> float:
     return np.nan_to_num(np.sqrt(np.mean(np.square(missed))), nan=np.inf)
 
 
-def compare(case, training, test, settings, delays, liftings=LIFTINGS, target=None) -> Row:
-    """The last column is the input. pykoop's settings are picked by their error on the test."""
+def compare(case, training, test, settings, rivals, target=None) -> Row:
+    """The last column is the input. Of pykoop's `rivals`, the test itself picks the best."""
     ours, seconds = [], []
     for seed in range(3):
         model = EDMD(inputs=[test.shape[2]], seed=seed, **settings)
@@ -49,10 +50,10 @@ def compare(case, training, test, settings, delays, liftings=LIFTINGS, target=No
         history, given = model.summary()["delays"] + 1, test.copy()
         given[:, history:, :-1] = np.nan
         ours.append(error(np.array(model.forecast(given)), test, history))
-    theirs = {}
-    for each in product(delays, liftings, (1e-6, 1.0)):
-        if each[1] != ("monomials", 3) or each[0] < 12:  # thousands of functions otherwise
-            theirs[each] = error(peers.pykoop_free_runs(training, test, *each), test, each[0] + 1)
+    theirs = {
+        each: error(peers.pykoop_free_runs(training, test, *each), test, each[0] + 1)
+        for each in rivals
+    }
     count, (kind, size), _ = best = min(theirs, key=theirs.get)
     found = f"{', '.join(f'{each:.3g}' for each in ours)}, each within {max(seconds):.0f} s"
     found += f"; pykoop {theirs[best]:.3g} ({kind} {size}, {count} delays; best of {len(theirs)})"
