@@ -43,10 +43,11 @@ def error(found: np.ndarray, test: np.ndarray, history: int) -> float:
 
 def compare(case, training, test, settings, rivals, target=None) -> Row:
     """The last column is the input. Of pykoop's `rivals`, the test itself picks the best."""
-    ours, seconds = [], []
+    ours, seconds, warned = [], [], 0
     for seed in range(3):
         model = EDMD(inputs=[test.shape[2]], seed=seed, **settings)
         seconds.append(timed(lambda model=model: model.fit(training)))
+        warned += bool(model.summary()["warnings"])
         history, given = model.summary()["delays"] + 1, test.copy()
         given[:, history:, :-1] = np.nan
         ours.append(error(np.array(model.forecast(given)), test, history))
@@ -56,7 +57,9 @@ def compare(case, training, test, settings, rivals, target=None) -> Row:
     }
     count, (kind, size), _ = best = min(theirs, key=theirs.get)
     found = f"{', '.join(f'{each:.3g}' for each in ours)}, each within {max(seconds):.0f} s"
-    found += f"; pykoop {theirs[best]:.3g} ({kind} {size}, {count} delays; best of {len(theirs)})"
+    found += f", {warned} warned; "
+    found += f"pykoop {theirs[best]:.3g} ({kind} {size}, {count} delays; best of {len(theirs)})"
+    found += "".join(f", cubic {theirs[k]:.3g}" for k in theirs if k[1] == LIFTINGS[2] != best[1])
     met = max(ours) <= (target or theirs[best]) and max(seconds) <= SECONDS
     return case, f"{target or 'no worse'}; {SECONDS} s", found, met
 

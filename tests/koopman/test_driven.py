@@ -171,11 +171,32 @@ def test_measured_values_stay_and_restart_a_run():
         (np.c_[plant(), 5 + 1e-9 * plant(1)[:, 2]], "x5 barely varies"),
         (np.c_[plant(), 2 * plant()[:, 2]], "x5 only follows the other inputs"),
         (closed_loop(dither=0), "closed loop"),
+        (np.c_[plant(), np.sin(0.3 * np.arange(600))], "x5 has only one or two frequencies"),
+        (plant() + [0.3, 0.3, 0, 0] * plant(1)[:, [2, 3, 2, 3]], "noisy or incomplete"),
     ],
 )
 def test_doubtful_data_draw_a_warning(x, doubt):
     with pytest.warns(KoopdictWarning, match=doubt):
         EDMD(Coordinates(), inputs=range(3, x.shape[1] + 1)).fit(x)
+
+
+def test_a_controller_with_memory_is_not_passed_off_as_the_system():
+    rng, x, total, rows = np.random.default_rng(0), 0.0, 0.0, []
+    for _ in range(1000):
+        total += x
+        rows.append([x, u := -0.5 * x - 0.1 * total])
+        x = 0.9 * x + 0.5 * u + rng.normal()
+    with pytest.warns(KoopdictWarning, match="controller's inverse"):
+        EDMD(Coordinates(), inputs=[2], delays="auto").fit(np.array(rows))
+
+
+def test_tables_whose_labels_or_times_would_mislead():
+    with pytest.raises(InputError, match="numbers as labels"):
+        EDMD(inputs=[2]).fit(pd.DataFrame(plant()))
+    table = pd.DataFrame(plant(), columns=list("abuw")).assign(t=0.1 * np.arange(600))
+    model = EDMD(Coordinates(), inputs=["u", "w"]).fit(table)
+    with pytest.warns(KoopdictWarning, match=r"steps by 0\.1 .* by 0\.5"):
+        model.forecast(table[::5])
 
 
 def test_a_hidden_state_draws_the_advice_of_delays():

@@ -41,11 +41,12 @@ def test_a_state_that_no_linear_function_singles_out():
     assert model.timescales_[0] == pytest.approx(counted_timescales(labels, 1)[0], rel=0.1)
 
 
-def test_a_single_visit_inside_a_held_out_block_is_found_and_named():
+@pytest.mark.parametrize("lag", [1, "auto"])
+def test_a_single_visit_inside_a_held_out_block_is_found_and_named(lag):
     labels = sensors.switch(np.random.default_rng(0), 20_000, 50)
     labels[2100:2900] = 2
     with pytest.warns(KoopdictWarning, match="State 3 is visited only once"):
-        summary = EDMD(max_steps=8).fit(levels(labels)).summary()
+        summary = EDMD(lag=lag, max_steps=8).fit(levels(labels)).summary()
     assert summary["timescales"][0] == pytest.approx(counted_timescales(labels, 1)[0], rel=0.05)
     low, high = summary["eigenpairs"][1]["timescale_interval"]
     assert low < 200 and high > 10_000

@@ -84,6 +84,25 @@ def test_a_ring_down_behind_noise(channels, delays):
     assert np.sqrt(np.mean(np.square(errors))) < (0.05 if delays else 0.1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_two_close_modes_of_a_ring_down(seed):
+    t, rates = np.arange(1500), np.array([-1 / 200 + 0.3j, -1 / 120 + 0.34j])
+    x = np.exp(np.outer(t, rates)).real.sum(1) + np.random.default_rng(seed).normal(0, 0.01, len(t))
+    model = EDMD(lag="auto", delays="auto").fit(x)
+    np.testing.assert_allclose(model.timescales_[:4:2], [200, 120], rtol=0.1)
+    np.testing.assert_allclose(model.frequencies_[1:5:2], [0.3, 0.34], rtol=0.01)
+
+
+@pytest.mark.parametrize("lag", [1, "auto"])
+def test_a_plain_decay_is_no_oscillation_and_no_visit(lag):
+    for seed in range(4):
+        x = np.exp(-np.arange(400) / 50) + np.random.default_rng(seed).normal(0, 0.02, 400)
+        model = EDMD(lag=lag, delays="auto").fit(x)
+        assert model.timescales_[0] == pytest.approx(50, rel=0.15)
+        assert model.frequencies_[1] == 0
+        assert model.summary()["warnings"] == []
+
+
 def test_flicker_noise_has_no_plateau():
     rng, frequencies = np.random.default_rng(0), np.arange(1, 2**16)
     x = np.fft.irfft(rng.normal(size=(len(frequencies), 2)) @ [1, 1j] / np.sqrt(frequencies))
@@ -97,7 +116,7 @@ def test_without_other_lags_or_any_process_the_lag_stays_one(stationary_ou):
     for data in (x, y), (x,):
         model, plain = (EDMD(Coordinates(), lag=lag).fit(*data) for lag in ("auto", 1))
         assert model.lag_ == 1
-        assert "any sensor noise stays" in model.summary()["notes"][-1]
+        assert "any sensor noise stays" in model.summary()["warnings"][-1]
         np.testing.assert_array_equal(model.eigenvalues_, plain.eigenvalues_)
     with pytest.raises(InputError, match="or 'auto'"):
         EDMD(lag="best").fit(x)

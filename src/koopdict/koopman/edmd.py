@@ -12,7 +12,14 @@ from sklearn.utils import Tags, TransformerTags
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
-from koopdict.data.containers import as_series, as_tables, check_rows, is_many, time_index
+from koopdict.data.containers import (
+    as_series,
+    as_tables,
+    check_rows,
+    is_many,
+    own_times,
+    time_index,
+)
 from koopdict.data.labels import as_list, states_among
 from koopdict.data.records import Series
 from koopdict.dictionaries import as_dictionary
@@ -111,6 +118,15 @@ class EDMD(LabelledOutput, Estimator):
         """Give the data of `fit` as a record."""
         series = _series(x, y, None, self.inputs)
         series.weights = None if weights is None else checks.as_weights(weights, series)
+        labels = getattr(x[0] if is_many(x) else x, "columns", [])
+        if any(
+            isinstance(each, Integral) and each in labels
+            for each in np.ravel(np.array(self.inputs, object))
+        ):
+            raise InputError(
+                "A number in inputs counts columns from 1, but this table has numbers as labels. "
+                "Give its columns names, and name the inputs."
+            )
         is_indexed = time_index(x[0] if isinstance(x, list | tuple) else x) is not None
         if is_indexed and y is None and series.times is None and self.dt is None:
             series.warnings.append(
@@ -217,6 +233,7 @@ class EDMD(LabelledOutput, Estimator):
     def forecast(self, x: Any) -> Any:
         """Give x with each state that is NaN filled in, from the rows before it and the inputs."""
         tables, names, results = self._tables(x), self._variables, []
+        _check_step(x, names, self.summary_["dt"])
         for table, source in zip(tables, x if is_many(x) else [x]):
             filled = filling.filled(self.model_, table, self.lag_)
             for message in filling.strays(self.model_, filled, table, names):
@@ -290,6 +307,18 @@ class EDMD(LabelledOutput, Estimator):
     def _map(self, function: Callable[[np.ndarray], np.ndarray], x: Any) -> Any:
         results = [self.model_.along(table, function) for table in self._tables(x)]
         return results if is_many(x) else results[0]
+
+
+def _check_step(x: Any, variables: list[str], dt: float) -> None:
+    """Warn if a table's own times do not rise by the model's step. A step of 1 may have no unit."""
+    steps = np.concatenate([np.diff(each) for each in own_times(x, variables) or [np.zeros(0)]])
+    if dt != 1 and steps.dtype.kind in "fiu" and (np.abs(steps / dt - 1) > 0.25).any():
+        warnings.warn(
+            f"The model steps by {dt:.4g} from row to row, but these times by {steps.min():.4g} to "
+            f"{steps.max():.4g}. Resample the table.",
+            KoopdictWarning,
+            stacklevel=3,
+        )
 
 
 def _series(x: Any, y: Any, expected: list[str] | None, inputs: Any) -> Series:

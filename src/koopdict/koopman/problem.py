@@ -71,6 +71,11 @@ class SpectrumProblem(Problem):
         solution, begun, plateau = solve(self.objective, self.start, chooses_lag)
         summary = describe(solution, begun, plateau, self.dt, settings.n_states, self.rng)
         model, dictionary = solution.model, solution.model.features.dictionary
+        if chooses_lag and plateau is None:
+            summary["warnings"].append(
+                "No lag could be chosen, so it is 1 and any sensor noise stays. That takes whole "
+                "trajectories, in which some process outlasts a few samples."
+            )
         runs = free_runs.without_inputs(model, begun.windows, begun.lag, fraction)
         model.relifts = bool(
             runs and runs["stepping"] == free_runs.RELIFTED and not begun.is_legacy
@@ -86,7 +91,7 @@ class SpectrumProblem(Problem):
             "lag": begun.lag,
             "projection": directions if model.encoder else None,
             "n_pairs": len(begun.pairs),
-            "notes": solution_notes(solution, chooses_lag) + summary["notes"],
+            "notes": solution_notes(solution) + summary["notes"],
         }
 
 

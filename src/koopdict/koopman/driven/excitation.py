@@ -14,6 +14,9 @@ _SAMPLES = 5000
 _CHANCE = 10  # each useless column gains 1 / samples; so many times that is no chance
 _ACTS, _RESPONDS = 0.02, 0.1  # least gains in the logarithm of a squared error
 _HISTORIES = (30, 12, 5, 2, 0)  # rows of the inputs' past, as the data afford
+_RECENT = 4  # rows; with the present one, they predict two sines and an offset exactly
+_NOTHING_NEW, _WHITE = 1e-11, 0.95  # shares of an input's variance that its own past misses
+_NOISY = 0.005  # the share of a state's variance that one step misses
 _OWN_SHARE = 0.01  # of an input's variance, which nothing else may explain
 _FAINTEST = 1e-6  # the share of a state's changes that an input must explain
 
@@ -63,6 +66,40 @@ def input_warnings(features: Features, layout: Layout, windows: Series) -> list[
             warnings.append(
                 f"The input {name} barely varies, or has no effect that the data show, so "
                 "forecasts for other values of it are guesses. Vary it more, or leave it out."
+            )
+    return warnings
+
+
+def memory_warnings(layout: Layout, record: Series) -> list[str]:
+    """Say what a few earlier rows reveal: too simple an input, a controller, or noisy states."""
+    is_input, columns = np.array(layout.is_input), len(layout.is_input)
+    if not is_affordable(record, 1, _RECENT, columns):
+        return []
+    pairs = Pairs.of(delayed(record, _RECENT), 1)
+    past, later = pairs.take(pairs.spread(_SAMPLES))
+    states, inputs = later[:, -columns:][:, ~is_input], later[:, -columns:][:, is_input]
+    warnings = []
+    for column, own in zip(np.flatnonzero(is_input), inputs.T[:, :, None]):
+        name, new = record.names[column], _missed(past[:, column::columns], own)
+        if np.ptp(own) and new < _NOTHING_NEW:
+            warnings.append(
+                f"The input {name} has only one or two frequencies, so the model may be wrong "
+                "at all others. Drive the system with steps, noise or a sweep."
+            )
+        elif layout.feedthrough and _missed(np.hstack([past, states]), own) < EXACT < new < _WHITE:
+            warnings.append(
+                f"The input {name} is an exact function of the states and their past. If a "
+                "controller set it, as in a closed loop, this model is that controller's inverse "
+                "and not the system. Add a random signal to the input."
+            )
+    if not layout.delays and not any(layout.angles):
+        present = np.hstack([past[:, -columns:], inputs])
+        # Earlier rows help a linear fit to a nonlinear law too, but then leave little error.
+        is_noisy = _missed(np.hstack([past, inputs]), states) > _NOISY
+        if (is_noisy & (_gains(present, past[:, :-columns], states, 0) > _RESPONDS)).any():
+            warnings.append(
+                "Earlier rows help to predict the states, so those are noisy or incomplete, and "
+                'the timescales come out too short. Set delays="auto".'
             )
     return warnings
 

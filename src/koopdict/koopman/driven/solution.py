@@ -18,12 +18,19 @@ from koopdict.koopman.samples.pairs import Pairs
 from koopdict.koopman.samples.stretches import halves
 from koopdict.koopman.spectrum.bootstrap import modulus_interval, usual_weights
 from koopdict.koopman.spectrum.description import spectrum_keys
-from koopdict.koopman.spectrum.evidence import ABOVE_ONE, LARGE_RESIDUAL, NOISE, Subsample, rates
+from koopdict.koopman.spectrum.evidence import (
+    ABOVE_ONE,
+    LARGE_RESIDUAL,
+    NOISE,
+    Subsample,
+    rates,
+    widen,
+)
 from koopdict.koopman.spectrum.loadings import loadings
 from koopdict.koopman.spectrum.traces import covariances
 
 _GROWS = 1 + 1e-4  # in one step; an integrator's eigenvalue may miss 1 by rounding
-_SAMPLES, _RESTING_STEPS = 2500, 50
+_SAMPLES, _RESTING_RUNS, _RESTING_STEPS = 2500, 250, 50
 _LARGEST_MISFIT = 0.3  # of an eigenfunction's size
 _POOR = 0.5  # the error of free runs, as a share of the states' spread
 
@@ -46,12 +53,14 @@ def solve_driven(
     model = Driven.fit(features, layout, blocks.sum(0), used[is_plain])
     model = replace(model, relifts=runs["stepping"] == free_runs.RELIFTED)
     subsample = Subsample.of(model, pairs, _SAMPLES)
-    eigenpairs = _eigenpairs(model, blocks, used[is_plain], subsample.states[0], dt)
+    eigenpairs = _eigenpairs(model, blocks, used[is_plain], dt)
     for j, loading in loadings(model, pairs, subsample, begun.variables).items():
         eigenpairs[j] |= loading
     score, error = free_runs.score(model, steps), np.array(runs["errors"][runs["stepping"]])
     held_out = 1 - np.square(error).mean() if runs["held_out"] else None
     warnings = excitation.input_warnings(features, layout, begun.windows)
+    warnings += excitation.memory_warnings(layout, begun.record)
+    warnings += _check_at_rest(model, eigenpairs, subsample.states[0], dt)
     notes = ["The plain linear model runs about as well as the dictionary's, so it was kept."]
     return model, {
         **spectrum_keys(eigenpairs, model.eigenvalues),
@@ -68,13 +77,8 @@ def solve_driven(
     }
 
 
-def _eigenpairs(
-    model: Driven, blocks: Tensor, used: np.ndarray, x: np.ndarray, dt: float
-) -> list[dict[str, Any]]:
-    """Describe each eigenpair, with a bootstrap of what each block adds to it in first order.
-
-    x holds (samples, columns) windows.
-    """
+def _eigenpairs(model: Driven, blocks: Tensor, used: np.ndarray, dt: float) -> list[dict[str, Any]]:
+    """Describe each eigenpair, with a bootstrap of what each block adds to it in first order."""
     layout, size, values = model.layout, model.features.size, model.eigenvalues
     grams, crossed = regression.joined(blocks, layout)
     solved = regression.solve(grams.sum(0), crossed.sum(0), layout, used)
@@ -90,7 +94,6 @@ def _eigenpairs(
     missed = (blocks[:, 2].sum(0) - crossed.sum(0).T @ solved).numpy() / model.sums[0, 0, 0]
     residuals = np.sqrt(np.abs((model.right.conj() * (missed @ model.right)).sum(0)))
     doubts = {
-        LARGE_RESIDUAL: _misfits_at_rest(model, x) > _LARGEST_MISFIT,
         ABOVE_ONE: limits[0] > _GROWS,
         NOISE: np.abs(values) < 1.5 * (np.abs(values) - limits[0]),
     }
@@ -107,23 +110,39 @@ def _eigenpairs(
     ]
 
 
-def _misfits_at_rest(model: Driven, x: np.ndarray) -> np.ndarray:
-    """Give the (r,) errors of φ(later) = λᵏ φ(now) along free runs whose inputs are held still.
+def _check_at_rest(
+    model: Driven, eigenpairs: list[dict[str, Any]], x: np.ndarray, dt: float
+) -> list[str]:
+    """Test φ(later) = λᵏ φ(now) along free runs from windows x, with the inputs held still.
 
-    Smooth inputs lend their own rhythm to the dictionary's functions, and so to the matrix. The
-    law itself, lifted again at each step, does not share such eigenvalues.
+    The matrix cannot hold an input's effect on the dictionary's functions, and lends them the
+    inputs' own rhythm. The law itself, lifted again at each step, does not share such eigenvalues.
     """
     if not model.relifts:
-        return np.zeros(len(model.eigenvalues))
-    resting = np.tile(x[:, model.layout.input_columns].mean(0), (len(x[::10]), 1))
+        return []
+    starts, settling = x[:: len(x) // _RESTING_RUNS + 1], model.delays + 1
+    resting = np.tile(x[:, model.layout.input_columns].mean(0), (len(starts), 1))
     with np.errstate(all="ignore"):
-        path = [x[::10], *model.run(x[::10], repeat(resting, model.delays + 1 + _RESTING_STEPS))]
-        values = np.array([model.evaluate(each, model.right) for each in path[model.delays + 1 :]])
+        path = list(model.run(starts, repeat(resting, settling + _RESTING_STEPS)))[settling - 1 :]
+        values = np.array([model.evaluate(each, model.right) for each in path])
         expected = values[0] * model.eigenvalues ** np.arange(len(values))[:, None, None]
-        misfits = np.linalg.norm(values - expected, axis=1).max(0) / np.linalg.norm(
-            values[0], axis=0
-        )
-    return np.nan_to_num(misfits, nan=np.inf)
+        misfits = np.sqrt(np.square(np.abs(values - expected)).mean(1).max(0)) / values[0].std(0)
+        moduli = (values[-1].std(0) / values[0].std(0)) ** (1 / _RESTING_STEPS)
+    for j in model.processes:
+        if not misfits[j] < _LARGEST_MISFIT:
+            eigenpairs[j]["doubts"].append(LARGE_RESIDUAL)
+    slowest = model.processes[0]
+    if not moduli[slowest] < 1:
+        return []
+    widen(eigenpairs[slowest], moduli[[slowest]], dt)
+    measured, predicted = -1 / np.log([moduli[slowest], abs(model.eigenvalues[slowest])])
+    if not (measured < _RESTING_STEPS and predicted > 2 * measured):
+        return []
+    return [
+        f"With still inputs, forecasts settle with a timescale near {measured * dt:.3g}, far "
+        "sooner than the slowest eigenvalue says. Trust them rather than the spectrum, and use "
+        "state_space() for a few steps only."
+    ]
 
 
 def _model_warnings(
@@ -139,9 +158,9 @@ def _model_warnings(
         )
     if not (worst := np.sqrt(np.square(error).mean())) < _POOR:
         cure = (
-            "Check that every input is named"
+            "Raise delays if an input acts late, and check that every input is named"
             if model.delays
-            else 'Set delays="auto" if part of the state was not measured'
+            else 'Set delays="auto", or a number, if an input acts late or a state was not measured'
         )
         warnings.append(
             f"Free runs of {len(error)} steps miss by {worst:.0%} of the states' spread. {cure}. "

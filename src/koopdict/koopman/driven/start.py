@@ -28,7 +28,7 @@ _LADDER = (0, 1, 2, 3, 5, 8, 12, 20)
 _WORTH = 0.2  # the gain in the logarithm of the squared error for which delays are added
 _EXACT = 20.0  # such a score means errors of 5e-5 standard deviations
 _WIDER = 3.0  # than the spacing of the centres: a law is smoother than an eigenfunction
-_FOR_SPECTRA = {"lag": (1, "auto"), "projection": ("auto", None), "n_states": (None, 0)}
+_ALLOWED = {"projection": ("auto", None), "n_states": (None, 0)}  # other values are for spectra
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ class DrivenStart:
     features: Features
     layout: Layout
     variables: list[str]  # of the record, as the dictionary spells them
-    windows: Series  # the record, delayed
+    record: Series  # with the inputs checked
+    windows: Series  # that, delayed
     rows: Stretches  # from which w is learned
     notes: list[str]
 
@@ -79,12 +80,12 @@ def start_driven(settings: Any, record: Series, rng: np.random.Generator) -> Dri
 
 
 def _check_settings(settings: Any, record: Series) -> None:
-    if settings.lag not in _FOR_SPECTRA["lag"]:
+    if settings.lag not in (1, "auto"):
         raise InputError(
             "A row's input acts until the next row, so a model with inputs has a lag of 1. For "
             f"longer steps, give every {settings.lag}th row, with each input's mean over its step."
         )
-    given = [key for key, allowed in _FOR_SPECTRA.items() if getattr(settings, key) not in allowed]
+    given = [key for key, allowed in _ALLOWED.items() if getattr(settings, key) not in allowed]
     given += ["reversible"] * bool(settings.reversible) + ["weights"] * bool(record.weights)
     if given := given + ["the solver's l1"] * bool(settings._solver.l1):
         names = ", ".join(as_list(settings.inputs))
@@ -128,7 +129,9 @@ def _begin(
     features = placed(lifted, windows, pairs, len(pairs), np.random.default_rng(seed))
     if is_free(dictionary):
         dictionary.start_widths.mul_(_WIDER)
-    return DrivenStart(features, layout, record.names, windows, Stretches.of(pairs, fraction), [])
+    return DrivenStart(
+        features, layout, record.names, record, windows, Stretches.of(pairs, fraction), []
+    )
 
 
 def _score(begun: DrivenStart) -> float:
@@ -155,4 +158,4 @@ def _count_delays(
         if scores[-1] > _EXACT:
             return delays
     rung = next((i for i, score in enumerate(scores) if score >= max(scores) - _WORTH), 0)
-    return _LADDER[rung + (0 < rung < len(scores) - 1)]
+    return _LADDER[min(rung + 1, len(scores) - 1)] if rung else 0

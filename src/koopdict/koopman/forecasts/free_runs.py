@@ -35,13 +35,11 @@ def errors(model: Spectrum, windows: np.ndarray) -> np.ndarray:
     """
     inputs = windows[:, 1:, -len(model.is_input) :][..., model.is_input]
     measured = as_observables(windows[:, 1:], model.angles)[..., model.present]
+    spread = measured.std((0, 1))
+    spread[spread <= 1e-13 * np.abs(measured).max((0, 1))] = np.inf  # a constant has no error
     with np.errstate(all="ignore"):
         found = np.stack(list(model.run(windows[:, 0], inputs.swapaxes(0, 1))), axis=1)
-        missed = as_observables(found, model.angles)[..., model.present] - measured
-        spread = measured.std((0, 1))
-        missed = np.abs(
-            missed / np.where(spread > 1e-13 * np.abs(measured).max((0, 1)), spread, np.inf)
-        )
+        missed = np.abs(as_observables(found, model.angles)[..., model.present] - measured) / spread
     return np.sqrt(np.square(np.fmin(missed, _DIVERGED)).mean((0, 2)))
 
 

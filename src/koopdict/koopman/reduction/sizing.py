@@ -15,6 +15,7 @@ from koopdict.koopman.learning.eigenvalues import oscillating
 from koopdict.koopman.learning.features import Features
 from koopdict.koopman.learning.moments import block_moments
 from koopdict.koopman.learning.scores import EXACT, Covariances, held_out_information, information
+from koopdict.koopman.reduction.tica import Reduction
 from koopdict.koopman.samples.pairs import FOLDS, Pairs
 
 DIRECTIONS = (1, 2, 3, 4, 6, 8, 12)
@@ -151,8 +152,9 @@ def _climb(score: Callable[[int], float], ladder: Sequence[int], gain: float) ->
     return ladder[-1]
 
 
-def oscillates(pairs: Pairs) -> bool:
-    """Tell whether the slowest linear processes of white coordinates are mostly oscillations."""
+def oscillates(reduction: Reduction, lag: int, stride: int) -> bool:
+    """Tell whether the slowest linear processes of a reduction are mostly oscillations."""
+    pairs = Pairs.of(reduction.series, lag, stride).leading(max(reduction.rank, 1))
     x, y = pairs.take(pairs.spread(_LINEAR_PAIRS))
     values = np.linalg.eigvals(np.linalg.lstsq(x - x.mean(0), y - y.mean(0))[0])
     slowest = np.abs(values) >= 0.99 * np.abs(values).max()

@@ -25,6 +25,7 @@ FEW_INPUTS = 4  # Gaussians can cover so many dimensions; more are projected
 START_SAMPLES = 5000
 _FEWEST_PAIRS = 20  # to cross-validate: one in each block
 _TRAINING_PAIRS = 10_000  # a projected dictionary's few hundred numbers need no more
+_FEWEST_WINDOWS = 300  # that do not overlap, for a dozen Gaussians of delays
 _SPARE = 16  # coordinates that a projection may turn towards
 _LARGEST_LOSS = 0.5  # of the inputs' variance in an SVD, before the user is told
 
@@ -41,7 +42,7 @@ class Start:
     series: Series  # as the features see it: those windows, encoded if there is a reduction
     pairs: Pairs  # of that series
     training: Pairs  # from which w is learned
-    is_default: bool  # whether indicators may join the dictionary, since nobody has chosen it
+    takes_indicators: bool  # they may join a dictionary that nobody has chosen
     is_legacy: bool  # a checkpoint of version 2 or less ends as its release ended it
     reduction: Reduction | None
     is_cycle: bool  # whether the slowest processes of that reduction oscillate
@@ -86,36 +87,37 @@ def start(settings: Any, record: Series, rng: np.random.Generator, version: int)
     variables = dictionary.spell(record.names)
     record = with_angles(record, dictionary)
     lag = 1 if settings.lag == "auto" else settings.lag  # the choice comes after training
-    automatic = settings.delays == "auto"
-    delays = count_delays(record, lag, version > 2) if automatic else int(settings.delays)
+    is_legacy, automatic = version < 3, settings.delays == "auto"
+    delays = count_delays(record, lag, not is_legacy) if automatic else int(settings.delays)
     notes = [f"Delays, as forecasts ask for them: {delays}."] * automatic
     windows = delayed(replace(record, names=variables), delays)
     series, pairs = windows, Pairs.of(windows, lag, settings.stride)
     is_default = is_free(dictionary) and dictionary.n is None
     projects = _projects(settings.projection, dictionary, pairs, delays)
-    may_be_linear = is_default and (settings.lag, settings.projection) == ("auto", "auto")
-    reduction, is_cycle = None, False
-    if projects or (may_be_linear and len(pairs) >= _FEWEST_PAIRS):
-        reduction = _reduced(settings, windows, lag, delays)
-        linear = Pairs.of(reduction.series, lag + delays * (version < 3), settings.stride)
-        is_cycle = oscillates(linear.leading(max(reduction.rank, 1)))
-    if may_be_linear and is_cycle and reduction and reduction.rank:
-        # Other functions of a ring-down are only functions of time, and fake slow processes.
-        dictionary, reduction = Coordinates(), reduction.leading(reduction.rank)
-    elif not projects:
-        reduction = None
     if isinstance(dictionary, Gaussians) and (projects or delays):
         dictionary.periodic = None  # the series now tells which columns are angles
-    if reduction:
-        features, training = _projected(
-            settings, dictionary, reduction, lag + delays, is_cycle, rng
-        )
+
+    is_left_open = is_default and (settings.lag, settings.projection) == ("auto", "auto")
+    reduction, is_cycle = None, False
+    if projects or (is_left_open and len(pairs) >= _FEWEST_PAIRS):
+        reduction = _reduced(settings, windows, lag, delays)
+        is_cycle = oscillates(reduction, lag + delays * is_legacy, settings.stride)
+        # Gaussians of a single transient are only functions of time, and fake other processes.
+        is_short = delays > 0 and len(pairs) < _FEWEST_WINDOWS * (delays + 1) and not is_legacy
+        is_linear = is_left_open if is_cycle else is_short and settings.projection == "auto"
+        if is_default and is_linear and reduction.rank:
+            dictionary, reduction, projects = Coordinates(), reduction.leading(reduction.rank), True
+
+    if projects and reduction:
+        arguments = settings, dictionary, reduction, lag + delays, is_cycle
+        features, training = _projected(*arguments, rng)
         if (used := len(features.dictionary.variables)) < training.variables:
             reduction, training = reduction.leading(used), training.leading(used)
         series, pairs = reduction.series, Pairs.of(reduction.series, lag, settings.stride)
         notes.append(_projection_note(features.dictionary, len(windows.names)))
     else:
         features, training = placed(dictionary, windows, pairs, len(pairs), rng), pairs
+    has_gaussians = any(features.dictionary.bounded())
     return Start(
         features=features,
         variables=variables,
@@ -125,9 +127,9 @@ def start(settings: Any, record: Series, rng: np.random.Generator, version: int)
         series=series,
         pairs=pairs,
         training=training,
-        is_default=is_default and not delays and any(features.dictionary.bounded()),
-        is_legacy=version < 3,
-        reduction=reduction,
+        takes_indicators=is_default and has_gaussians and not (delays or is_legacy),
+        is_legacy=is_legacy,
+        reduction=reduction if projects else None,
         is_cycle=is_cycle,
         notes=notes,
     )

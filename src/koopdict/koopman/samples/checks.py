@@ -11,7 +11,7 @@ from koopdict.data.records import Series, check_dt
 from koopdict.errors import InputError
 
 _FEWEST_EFFECTIVE = 100  # frames; with fewer, a population is uncertain by a tenth at best
-_BOUNDED_VALUES = 2**19
+_SAMPLED_VALUES = 2**19  # a check that needs no more than a sample reads so many
 _FEW_GAPS = 0.02  # of the steps; with more, the sampling is plainly uneven
 
 
@@ -54,7 +54,7 @@ def gap_remarks(series: Series) -> tuple[list[str], list[str]]:
 
 def bounds(series: Series) -> np.ndarray:
     """Give each column's lowest and highest value, in a sample of the rows: (2, columns)."""
-    stride = 1 + sum(x.size for x in series.trajectories) // _BOUNDED_VALUES
+    stride = 1 + sum(x.size for x in series.trajectories) // _SAMPLED_VALUES
     tables = (x[::stride] for x in [*series.trajectories, *(series.targets or [])] if len(x))
     rows = np.vstack([x for x in tables if x.shape[1] == len(series.names)])
     return np.array([np.fmin.reduce(rows), np.fmax.reduce(rows)], dtype=float)
@@ -64,16 +64,19 @@ def trajectories(series: Series, lag: int) -> tuple[Series, int] | None:
     """Give whole trajectories and their lag. Pairs were cut from some if each y is a later x."""
     if series.targets is None:
         return series, lag
-    sides = [(np.asarray(x), np.asarray(y)) for x, y in zip(series.trajectories, series.targets)]
+    sides = list(zip(series.trajectories, series.targets))
+
+    def follows(shift: int, rows: int | None) -> bool:
+        parts = ((x[shift:][:rows], y[:-shift][:rows]) for x, y in sides)
+        return all(len(x) and np.allclose(x, y, 1e-9, 0, equal_nan=True) for x, y in parts)
+
     x, y = sides[0]
-    for shift in np.flatnonzero(np.isclose(x[1 : len(x) // 4], y[0], 1e-9, 0).all(1))[:100] + 1:
-        if all(
-            len(x) > shift and np.allclose(x[shift:], y[:-shift], 1e-9, 0, True) for x, y in sides
-        ):
+    heads = np.asarray(x[1 : min(len(x) // 4, _SAMPLED_VALUES // x.shape[1])])
+    is_first_y = np.isclose(heads, np.asarray(y[:1]), 1e-9, 0).all(1)
+    for shift in (1 + np.flatnonzero(is_first_y)).tolist():
+        if follows(shift, 100) and follows(shift, None):
             runs = [np.vstack([x, y[-shift:]]) for x, y in sides]
-            return mark_gaps(replace(series, trajectories=runs, targets=None, complete=None)), int(
-                shift
-            )
+            return mark_gaps(replace(series, trajectories=runs, targets=None, complete=None)), shift
     return None
 
 

@@ -10,6 +10,7 @@ are averaged over half a lag, which leaves the eigenvalues as they are and evens
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,6 @@ from koopdict.koopman.spectrum.bootstrap import correlations, modulus_interval
 from koopdict.koopman.spectrum.traces import Traces, covariances
 
 _ERRORS = 3.0  # noise reaches two in a large matrix, and chance a third in a single number
-_SURE_CORRELATION = 0.6  # it needs no test, which a state within a single block would fail
 _WILD = 0.05  # how far the lower limit of the largest modulus may lie below another's
 
 
@@ -39,11 +39,12 @@ class NoiseFree:
         """Estimate from white traces. Gives None if they are too short, or nothing persists."""
         width = 1 if lag % 2 else lag // 2
         gap = traces.spectrum.delays + (lag + 1) // 2
-        binned, steps, skipped = traces.binned(width), lag // width, 1 - (1 - gap) // width
+        skipped = 1 + math.ceil((gap - 1) / width)  # bins from z to x, with the gap between them
+        binned, steps = traces.binned(width), lag // width
         if not binned.reaches(steps, skipped):
             return None
         blocks = binned.moments(steps, skipped)
-        predicted = _predicted(blocks[:, 1])
+        predicted = _predicted(blocks[:, 1], binned.squares(steps, skipped), width)
         for rank in range(predicted.shape[1], 0, -1):
             operator, values, resampled = _solve(blocks, basis := predicted[:, :rank])
             limits = modulus_interval(values, values, resampled)
@@ -70,14 +71,21 @@ def _solve(blocks: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return operator, *correlations(blocks, right, left)
 
 
-def _predicted(blocks: np.ndarray) -> np.ndarray:
-    """Give the (p − 1, r) singular functions that exceed the scatter of (blocks, p, p) products."""
-    total = blocks.sum(0)
+def _predicted(crossed: np.ndarray, own: np.ndarray, width: int) -> np.ndarray:
+    """Give the (p − 1, r) singular functions of z that predict y by more than chance.
+
+    It takes the (blocks, p, p) products of z with y and with itself, over bins of `width` frames.
+    Chance is measured by what a regression on z leaves in each block. The blocks' own differences
+    would not do, since a transient or a rare state is stronger in some than in others.
+    """
+    total, count = crossed.sum(0), crossed[:, 0, 0].sum()
     left, strengths, right = np.linalg.svd(covariances(total))
-    means = total[1:, 0] / total[0, 0], total[0, 1:] / total[0, 0]
+    means = total[1:, 0] / count, total[0, 1:] / count
     f, g = (np.vstack([-mean @ each, each]) for mean, each in zip(means, (left, right.T)))
-    errors = (f.T @ blocks @ g - blocks[:, :1, :1] * np.diag(strengths)) / total[0, 0]
-    for rank in np.flatnonzero(strengths < _SURE_CORRELATION):
-        if strengths[rank] <= _ERRORS * np.linalg.norm(np.hstack(errors[:, rank:, rank:]), 2):
+    errors = f.T @ (crossed - own @ np.linalg.pinv(own.sum(0), 1e-10) @ total) @ g / count
+    for rank, strength in enumerate(strengths):
+        scatter = float(np.linalg.norm(np.hstack(errors[:, rank:, rank:]), 2))
+        of_white_noise = math.sqrt((len(strengths) - rank) / (count * width))
+        if strength <= _ERRORS * max(scatter, of_white_noise):
             return left[:, :rank]
     return left

@@ -157,7 +157,7 @@ def check_lags(
         warnings.append(
             f"The timescales do not level off at lags up to {plateau.rungs[-1].lag} samples, so "
             "the slowest is only a lower limit. The data may drift, or have many timescales and "
-            "no slowest. Remove any drift, or give a longer record or more inputs."
+            "no slowest. Remove any drift or hum, give a longer record, or try more delays."
         )
     implied = plateau.implied_timescales(dt) if plateau else implied_timescales(traces, lag, dt)
     return {"implied_timescales": implied, "chapman_kolmogorov": test}, warnings

@@ -17,7 +17,9 @@ from koopdict.koopman.spectrum.traces import Traces
 
 PROCESSES = 4  # the slowest ones are followed over the lags
 _TOLERANCE = 0.1  # of a rate; a smaller drift with the lag does not matter
+_EARLY = 0.05  # of a timescale
 _AS_PRECISE = 1.2  # a shorter lag keeps more processes, so it may have this much more error
+_LONGEST_FIRST_LAG = 16
 _LARGEST_TURN = 0.8 * math.pi  # in one lag; from π on, a frequency would be mistaken
 
 
@@ -49,7 +51,7 @@ def find_plateau(traces: Traces) -> Plateau | None:
     changes = [[_differ(rung, later) for later in rungs[i + 1 :]] for i, rung in enumerate(rungs)]
     settled = _after_the_last([any(each.any() for each in own) for own in changes])
     # What was clear at one lag may be just below the noise at the next, and is gone after that.
-    first = min(settled + (settled > 0), len(rungs) - 1)
+    first = min(settled + 1, len(rungs) - 1) if settled else 0
     errors = _errors(rungs)[first:]
     chosen = rungs[first + int(np.argmax(errors <= _AS_PRECISE * errors.min()))]
     slowest_settled = _after_the_last([any(each[0] for each in own) for own in changes])
@@ -59,11 +61,14 @@ def find_plateau(traces: Traces) -> Plateau | None:
 def _climb(traces: Traces) -> Iterator[NoiseFree]:
     """Double the lag while something persists, and each lasting oscillation is resolved."""
     lag = 1
-    while rung := NoiseFree.of(traces, lag):
+    # Averaging may bring out a weak process that the shortest lags do not show.
+    while not (rung := NoiseFree.of(traces, lag)) and lag < _LONGEST_FIRST_LAG:
+        lag *= 2
+    while rung:
         yield rung
         if (2 * np.abs(np.angle(rung.eigenvalues[rung.limits[0] > LASTING])) > _LARGEST_TURN).any():
             return
-        lag *= 2
+        rung = NoiseFree.of(traces, 2 * rung.lag)
 
 
 def _differ(rung: NoiseFree, later: NoiseFree) -> np.ndarray:
@@ -72,7 +77,10 @@ def _differ(rung: NoiseFree, later: NoiseFree) -> np.ndarray:
     changes = later.rates[:, shared] - rung.rates[:, shared]
     frequencies = np.abs(np.angle(rung.eigenvalues[shared])) / rung.lag
     matters = _TOLERANCE * np.abs(rung.rates[0, shared]) + UNDAMPED * frequencies
-    return np.abs(changes[0]) > np.maximum(ERRORS * changes[1:].std(0), matters)
+    is_clear = np.abs(changes[0]) > np.maximum(ERRORS * changes[1:].std(0), matters)
+    # Noise and fast processes only hasten a decay. One that hastens later has run out of visits.
+    is_ending = (changes[0] > 0) & (later.lag * later.rates[0, shared] > _EARLY)
+    return is_clear & ~is_ending
 
 
 def _errors(rungs: list[NoiseFree]) -> np.ndarray:

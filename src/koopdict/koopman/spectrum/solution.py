@@ -7,7 +7,6 @@ from functools import cache, partial
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from koopdict.dictionaries.observables import as_observables
 from koopdict.errors import InputError
@@ -68,44 +67,48 @@ def _best_features(objective: Vamp, begun: Start) -> Solution:
 
     Training saw only a part of the data, and its score hardly tells 0.998 from 0.999.
     """
-    windows = begun.window_pairs
-
-    def estimate(features: Features, ridge: float = objective.ridge) -> Solution:
-        return _estimate(objective, begun, features, ridge)
-
-    def sharpened(solution: Solution) -> Solution:
-        is_wanted = begun.is_default and not begun.is_legacy
-        found = _indicators(solution.model, begun.pairs) if is_wanted else None
-        return estimate(solution.model.features.joined(found)) if found else solution
-
     trained, untrained = objective.features, begun.features
-    solution = sharpened(estimate(trained))
+    solution = _sharpened(objective, begun, _estimate(objective, begun, trained, objective.ridge))
     if trained.dictionary.position().equal(untrained.dictionary.position()):
         return solution
-    with contextlib.suppress(InputError):  # the start may lie off the data
-        # No function of the start has shrunk onto a few samples, so it needs no cut-off.
-        first = cache(lambda: estimate(untrained, objective.ridge if begun.reduction else 0.0))
+
+    @cache
+    def first() -> Solution:
+        # No Gaussian of the start has shrunk onto a few samples, so they need no cut-off.
+        return _estimate(objective, begun, untrained, objective.ridge if begun.reduction else 0.0)
+
+    def forecasts_better() -> bool:
         # With little noise VAMP-2 rewards any sharp functions, and smooth ones are more accurate.
-        is_smooth = any(trained.dictionary.bounded()) and not begun.reduction
-        error = solution.model.forecast_error(windows) if is_smooth else 1.0
-        if (
-            error < _DETERMINISTIC
-            and first().model.forecast_error(windows) < _CLEARLY_BETTER * error
-        ):
-            return replace(sharpened(first()), kept_the_start=True)
-        if begun.reduction or not begun.is_legacy:
-            sums = quick_block_moments(untrained.evaluator(), begun.pairs).sum(0)
-            if sums.isfinite().all() and _is_slower(sums, solution.model, begun.pairs):
-                return replace(sharpened(first()), kept_the_start=True)
+        if begun.reduction or not any(trained.dictionary.bounded()):
+            return False
+        if (error := solution.model.forecast_error(begun.pairs)) >= _DETERMINISTIC:
+            return False
+        return first().model.forecast_error(begun.pairs) < _CLEARLY_BETTER * error
+
+    with contextlib.suppress(InputError):  # the start may lie off the data
+        if forecasts_better() or _is_slower(begun, solution.model):
+            return replace(_sharpened(objective, begun, first()), kept_the_start=True)
     return solution
 
 
-def _is_slower(sums: Tensor, model: Spectrum, pairs: Pairs) -> bool:
-    """Tell whether (3, N, N) moments hold longer timescales between states than the model has."""
+def _sharpened(objective: Vamp, begun: Start, solution: Solution) -> Solution:
+    """Solve again with indicators of the states, if any would lengthen the timescales."""
+    if not (found := begun.takes_indicators and _indicators(solution.model, begun.pairs)):
+        return solution
+    return _estimate(objective, begun, solution.model.features.joined(found), objective.ridge)
+
+
+def _is_slower(begun: Start, model: Spectrum) -> bool:
+    """Tell whether the untrained features hold longer timescales than the model has."""
+    if begun.is_legacy and not begun.reduction:
+        return False
+    sums = quick_block_moments(begun.features.evaluator(), begun.pairs).sum(0)
+    if not sums.isfinite().all():
+        return False
     c = Covariances.of(sums, reversible=True)
     own, others = indicators.slowest(c.xx.numpy(), c.xy.numpy())[0], _eigenvalues(model)
     count = max(indicators.count_before_last_gap(own), 1)
-    gains = indicators.gains(own[:count], others, len(c.xx), pairs)
+    gains = indicators.gains(own[:count], others, len(c.xx), begun.pairs)
     return bool((gains.cumsum() > 0).any())
 
 
@@ -131,7 +134,7 @@ def _indicators(model: Spectrum, pairs: Pairs) -> indicators.Indicators | None:
     return max(proposals, key=lambda proposal: proposal[0])[1]
 
 
-def solution_notes(solution: Solution, chooses_lag: bool) -> list[str]:
+def solution_notes(solution: Solution) -> list[str]:
     """Say where the solution departs from plain EDMD on the trained dictionary."""
     model, notes = solution.model, []
     if solution.kept_the_start:
@@ -144,6 +147,4 @@ def solution_notes(solution: Solution, chooses_lag: bool) -> list[str]:
             f"The spectrum is free of sensor noise, and holds only the processes that outlast "
             f"{model.gap} sample{'s' * (model.gap > 1)}."
         )
-    elif chooses_lag:
-        notes.append("No longer lag shows a process, so the lag is 1 and any sensor noise stays.")
     return notes

@@ -114,7 +114,9 @@ def _crispest(functions: np.ndarray) -> np.ndarray:
 def memberships(spectrum: Spectrum, x: np.ndarray) -> np.ndarray:
     """Give each sample's degree of belonging to each state: (samples, states), rows sum to 1."""
     if not spectrum.memberships.shape[1]:
-        raise InputError("The model has no metastable states. Fit it with n_states=2 or more.")
+        raise InputError(
+            "The model has no metastable states. Fit one without inputs, with n_states=2 or more."
+        )
     return _degrees(spectrum.evaluate(x, spectrum.memberships))
 
 

@@ -118,6 +118,12 @@ class Traces:
             self._known[lag, gap] = np.reshape(sums, (-1, 2, p, p))
         return self._known[lag, gap]
 
+    def squares(self, lag: int, gap: int) -> np.ndarray:
+        """Sum the same blocks' products of their first frames with themselves: (blocks, p, p)."""
+        starts = np.flatnonzero(self.starts(gap, gap + lag))
+        blocks = (self.values[:, block] for block in np.array_split(starts, BLOCKS))
+        return np.array([each @ each.T for each in blocks])
+
     def persistence(self, lag: int, own_lag: int, gap: int = 0) -> np.ndarray:
         """Give each process's correlation over `lag`: (1 + resamples, processes).
 

@@ -16,6 +16,7 @@ from koopdict.koopman.spectrum.model import Spectrum
 
 ONE_VISIT = "rests on one visit"
 _FEW = 10  # visits; with more, the blocks differ enough for the bootstrap
+_FLAT = 0.25
 _BLURRED = 0.1  # of a timescale; a shorter excursion is noise, and no visit
 
 
@@ -41,21 +42,31 @@ def check_visits(
         if inside.sum() > 2 * _FEW * duration:
             continue
         width = max(1, round(_BLURRED * duration))
+        if not _is_flat(uniform_filter1d(function, width), inside):
+            continue  # a steady decay has no events to count
         entries, exits = np.sum([_crossings(run, width) for run in np.split(inside, runs)], axis=0)
         if not entries + exits or max(entries, exits) > _FEW:
             continue  # runs that do not connect have a warning of their own
         # After n events, a rate lies within quantiles of a gamma distribution (Garwood, 1936).
         events = max(entries, exits)
         factors = gammaincinv([events + 1, events], [0.975, 0.025]) / events
-        limits = min(modulus, 1) ** (factors * [1, min(entries, exits) > 0])
+        limits = min(modulus, 1) ** factors
+        if not (entries and exits):
+            limits[1] = 1  # the way back may never come
         if described[j]["doubts"] or spectrum.gap:  # its interval holds more than that count
             widen(described[j], limits, lag_time)
         else:
             described[j] |= rates(spectrum.eigenvalues[j], limits, lag_time)
-        if not min(entries, exits) or events == 1:
+        if not (entries and exits) or events == 1:
             described[j]["doubts"].append(ONE_VISIT)
             warnings.setdefault(state, _warning(state, j, entries, exits))
     return list(warnings.values())
+
+
+def _is_flat(function: np.ndarray, inside: np.ndarray) -> bool:
+    """Tell whether (samples,) values vary little inside a state, beside their step out of it."""
+    low, middle, high = np.quantile(function[inside], [0.25, 0.5, 0.75])
+    return not inside.all() and high - low < _FLAT * abs(middle - np.median(function[~inside]))
 
 
 def _crossings(inside: np.ndarray, width: int) -> np.ndarray:
