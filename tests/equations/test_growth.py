@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import odeint
 
 from koopdict import Monomials, PDEFind, SINDy, Terms
-from koopdict.equations.search import families
+from koopdict.equations.search import families, search
 from koopdict.equations.search.screening import Screening
 from koopdict.formulas.syntax import substitute
 
@@ -46,6 +46,18 @@ def test_one_state(rates, starts, noise, law):
 def test_a_series_that_fits_a_rough_simulation_exactly_yields_to_the_law(rates, starts, law):
     model = SINDy(variables=["x"]).fit(solve(rates, starts, 0, rtol=1e-6), t=T)
     assert model.equations(2) == [law]
+
+
+def test_a_conserved_sum_does_not_lead_to_terms_that_cancel():
+    def epidemic(x, _):
+        s, e, i, _ = x
+        return [-2.8 * s * i, 2.8 * s * i - 4.7 * e, 4.7 * e - 3 * i, 3 * i]
+
+    t, starts = np.linspace(0, 1, 500), [[0.6, 0.3, 0.09, 0.01], [0.4, 0.3, 0.25, 0.05]]
+    runs = np.array([odeint(epidemic, start, t) for start in starts])
+    runs *= np.random.default_rng(0).normal(1, 0.01, runs.shape)
+    found = SINDy(variables=list("seir")).fit(list(runs), t=t).coefficients_
+    assert list(map(set, found.values())) == [{"s*i"}, {"s*i", "e"}, {"e", "i"}, {"i"}]
 
 
 def test_a_law_of_no_family_draws_a_warning():
@@ -98,6 +110,12 @@ def test_ctrl_c_in_the_growth_keeps_the_equations_so_far(monkeypatch, refine):
         model.fit(solve(lambda x, _: -np.sin(x), [3, -2], 0.005), t=T)
     assert model.coefficients_["x"]["x"] == pytest.approx(-0.9, abs=0.15)
     assert "Interrupted" in model.summary()["warnings"][-1]
+
+
+def test_a_search_that_runs_out_of_fits_says_so(monkeypatch):
+    monkeypatch.setattr(search, "_MOST_FITS", 2)
+    model = SINDy(variables=["x"]).fit(solve(lambda x, _: -np.sin(x), [3, -2], 0.005), t=T)
+    assert "limit of fits" in " ".join(model.summary()["warnings"])
 
 
 def test_a_coefficient_that_varies_in_space():

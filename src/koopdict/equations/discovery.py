@@ -161,8 +161,11 @@ class Discovery(Estimator):
         raise NotImplementedError
 
     def _improve(self, posed: Posed, plan: Plan, finding: Finding, progress: Progress) -> Finding:
-        """Judge a finding, and let it grow. Derivatives can mislead, so the verdict must agree."""
-        finding = self._judge(posed, finding)
+        """Give the regression's finding its verdict, and a better one if there is any."""
+        return self._grow(posed, plan, self._judge(posed, finding), progress)
+
+    def _grow(self, posed: Posed, plan: Plan, finding: Finding, progress: Progress) -> Finding:
+        """Regress on new terms too. Derivatives can mislead, so the verdict must agree."""
         if not (plan.grows and (growing := wanting(finding))):
             return finding
         try:

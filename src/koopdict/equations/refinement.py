@@ -25,8 +25,9 @@ from koopdict.equations.regression.guesses import guess_hidden
 from koopdict.equations.regression.measurements import Measurements
 from koopdict.equations.regression.series_rows import estimated_rows
 from koopdict.equations.search.families import may_be_series
-from koopdict.equations.search.library import Estimate
+from koopdict.equations.search.library import Estimate, Library
 from koopdict.equations.search.likelihood_scorer import LikelihoodScorer, name_of
+from koopdict.equations.search.regression_scorer import RegressionScorer
 from koopdict.equations.search.screening import Screening
 from koopdict.equations.search.search import Search
 from koopdict.equations.search.subsets import LARGE
@@ -38,6 +39,10 @@ from koopdict.training.progress import Progress
 DearSearch = Search[LikelihoodScorer]
 _HIDDEN_GUESSES = 20
 _LONGEST_LEAD = 0.1  # radians of a signal's oscillation: so far a shift is its rate times the lead
+_UNFINISHED = (
+    "The search for terms stopped at its limit of fits, so other equations may fit as well or "
+    "better. List fewer terms, or add runs from other starts."
+)
 
 
 def judge(finding: Finding, data: Measurements) -> Finding:
@@ -48,15 +53,19 @@ def judge(finding: Finding, data: Measurements) -> Finding:
 def refine(posed: Posed, plan: Plan, finding: Finding, progress: Progress) -> Finding | None:
     """Search by the dear scorer, from the regression's finding. None: no solution gets through."""
     assert posed.measurements is not None
-    first, is_sparse = laid_over(finding.model, posed.measurements), not plan.by_condition
-    guess = replace(finding.estimate, starts=first.starts)
+    first = laid_over(finding.model, posed.measurements)
+    is_sparse = plan.selects and not plan.by_condition
+    guess = replace(
+        _without_series(finding) if is_sparse else finding.estimate, starts=first.starts
+    )
     with _progress_bar() as tick:
-        scorer = LikelihoodScorer(finding.table, first.likelihood, is_sparse and plan.selects, tick)
+        scorer = LikelihoodScorer(finding.table, first.likelihood, is_sparse, tick)
         if (start := _first_fit(posed, scorer, guess)) is None:
             return None
         search = Search(scorer, start)
         try:
             search.run(_far_moves(posed, plan, search))
+            finding = replace(finding, warnings=(_UNFINISHED,) * search.is_spent)
             if not (posed.model.hidden or scorer.bind(search.best).is_free):
                 search = _shot(replace(scorer, likelihood=first.likelihood), guess) or search
             search = _with_discrepancy(search) or search
@@ -64,6 +73,20 @@ def refine(posed: Posed, plan: Plan, finding: Finding, progress: Progress) -> Fi
         except KeyboardInterrupt:
             progress.status = "interrupted"
     return _conclude(posed, finding, search)
+
+
+def _without_series(finding: Finding) -> Estimate:
+    """Give the regression's estimate; or if its terms cancel, one from the shorter terms alone.
+
+    Where the states keep a balance, as a conserved sum, long terms that cancel can fit the noise.
+    """
+    if not any(finding.table.cancelling(finding.estimate)):
+        return finding.estimate
+    library, nothing = Library(finding.table.library.model), Estimate({}, {})
+    lengths = np.array([[term.length] for term in library.terms])
+    library.allowed = library.allowed & (lengths <= np.quantile(lengths, 0.4))
+    scorer = RegressionScorer(Table(library, finding.table.rows), nothing)
+    return Search(scorer, scorer.fit(nothing)).run()
 
 
 def _first_fit(posed: Posed, scorer: LikelihoodScorer, guess: Estimate) -> Estimate | None:
@@ -190,7 +213,7 @@ def _conclude(posed: Posed, finding: Finding, search: DearSearch) -> Finding:
         table=_table_along(posed, scorer, fit) if has_guessed_rows else finding.table,
         errors=(library.array({each: errors[name_of(each)] for each in support}), errors),
         notes=(*finding.notes, "The equations were then fitted to the measurements themselves."),
-        warnings=tuple(solution.hidden_warnings(model, open_directions)),
+        warnings=(*solution.hidden_warnings(model, open_directions), *finding.warnings),
     )
     if (held_out := finding.rows.split(posed.held_out_share)[1]) is not None:
         blind = library.equations(

@@ -230,8 +230,14 @@ class SINDy(Discovery):
         if not is_asked and (is_large or (posed.derivative != "weak" and data.is_plain)):
             judged = self._judge(posed, finding)
             assert judged.verdict is not None
+            if is_large and judged.verdict.word == "explains":
+                return judged
+            if judged.verdict.is_clean:  # then the derivatives are good enough to grow by
+                judged = self._grow(posed, plan, judged, progress)
+                finding = replace(judged, notes=finding.notes, warnings=())
+            assert judged.verdict is not None
             is_final = judged.verdict.is_exact and not (plan.grows and wanting(judged))
-            if is_final or (is_large and judged.verdict.word == "explains"):
+            if is_final or progress.status == "interrupted":
                 return judged
         from koopdict.equations.refinement import refine
 

@@ -10,11 +10,11 @@ from koopdict.dictionaries import Terms
 from koopdict.equations.model import Equations
 from koopdict.equations.regression.projection import Columns, Projection
 from koopdict.equations.regression.residuals import Basis, Noise
+from koopdict.equations.search.table import SEVERAL
 from koopdict.equations.stages import Finding, Posed
 from koopdict.numerics.least_squares import span
 from koopdict.training.estimator import parameter_notes
 
-_SEVERAL, _CANCELLING = 5, 50  # terms, and their summed sizes over the size of their sum
 _POOR_FIT = 0.9  # R²
 _ROUGH_DERIVATIVE = 1e-3  # its error's share of its energy
 # The sine of the angle from a kept term to the other kept ones, and to the whole library.
@@ -32,10 +32,8 @@ def describe(posed: Posed, finding: Finding) -> dict[str, Any]:
     names, in_use = list(model.parameters), projection.dependence[model.kept].any(0)
     used = {name: index for index, name in enumerate(names) if in_use[index]}
     if refined is None:
-        deviations, errors = (
-            _standard_errors(model, projection, columns, residuals, weights),
-            np.zeros(support.shape),
-        )
+        deviations = _standard_errors(model, projection, columns, residuals, weights)
+        errors = np.zeros(support.shape)
         errors.T[support.T], parameter_errors = np.split(deviations, [support.sum()])
         if isinstance(model.dictionary, Terms):
             parameter_errors *= model.dictionary.units.numpy()
@@ -82,7 +80,7 @@ def describe(posed: Posed, finding: Finding) -> dict[str, Any]:
             *([] if refined else _derivative_warnings(model, projection)),
             *([] if is_determined else _collinearity_warnings(model, projection)),
             *_parameter_warnings(model, named_errors),
-            *(_cancellation_warnings(model, columns) if refined else []),
+            *(_cancellation_warnings(finding) if refined else []),
             *(_growth_warnings(finding) if is_grown else []),
         ],
     }
@@ -138,17 +136,12 @@ def _fit_warnings(model: Equations, r_squared: np.ndarray, squares: np.ndarray) 
     return warnings
 
 
-def _cancellation_warnings(model: Equations, columns: Columns) -> list[str]:
-    """Name the equations that are a small difference of many large terms: a series, and no law."""
-    parts = np.linalg.norm(columns.terms, axis=0) @ np.abs(model.coefficients)
-    sums = np.linalg.norm(columns.terms @ model.coefficients, axis=0)
+def _cancellation_warnings(finding: Finding) -> list[str]:
     return [
         f"The terms for {name} nearly cancel each other, so they probably imitate a missing one "
         "and fail away from the data. Give other terms, or add runs from other starts."
-        for name, count, part, total in zip(
-            model.names, np.count_nonzero(model.coefficients, 0), parts, sums
-        )
-        if count >= _SEVERAL and part > _CANCELLING * total
+        for name, cancels in zip(finding.model.names, finding.table.cancelling(finding.estimate))
+        if cancels
     ]
 
 
@@ -159,7 +152,7 @@ def _growth_warnings(finding: Finding) -> list[str]:
     if names := [
         name
         for name, terms in equations.items()
-        if len(terms) >= _SEVERAL and sum(term.is_grown for term in terms) > 1
+        if len(terms) >= SEVERAL and sum(term.is_grown for term in terms) > 1
     ]:
         warnings.append(
             f"The terms for {' and '.join(names)} look like a series for a function that could not "

@@ -80,10 +80,8 @@ def test_a_root_may_drain_to_zero_but_not_pass_it():
 
 
 def test_a_smooth_input_does_not_ring_at_a_step():
-    model, t = (
-        ode({"x": {"u": 1}}, ["u"], interpolation={"u": "smooth"}),
-        np.r_[0, 1, 2, 2.001, 3, 4, 5, 6],
-    )
+    model = ode({"x": {"u": 1}}, ["u"], interpolation={"u": "smooth"})
+    t = np.r_[0, 1, 2, 2.001, 3, 4, 5, 6]
     found = simulate_ode(model, np.zeros(1), t, 1.0 * (t > 2)[:, None])
     np.testing.assert_allclose(found[:, 0], (t - 2.0005).clip(0), atol=1e-9)
 

@@ -85,6 +85,14 @@ def test_the_dear_scorer_ends_at_the_cheapest_support(seed):
     assert best.support == min(fits, key=search.cost).support
 
 
+def test_a_wave_that_the_windows_average_away_is_no_candidate():
+    t = np.linspace(0, 30, 1500)
+    x = np.sin(t) + np.random.default_rng(0).normal(0, 0.01, len(t))
+    table = posed_table(Terms(["sin(w*t)"]), x, t=t)[1]
+    columns = table.evaluate(table.library.terms[0], {"w": np.array([[1.0], [40.0]])})
+    assert columns.any(0).tolist() == [True, False]
+
+
 def ranked(target, values):
     """Rank exp(a x) at these values, beside the subsets of 1 and x."""
     table = posed_table(Terms(["1", "x", "exp(a*x)"]), X, y=target)[1]

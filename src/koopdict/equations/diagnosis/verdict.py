@@ -50,6 +50,10 @@ class Verdict:
         return PRECISION * self.spread
 
     @property
+    def is_clean(self) -> bool:
+        return bool(np.all(self.noise < self.exact))
+
+    @property
     def is_exact(self) -> bool:
         return bool(np.all(self.misfit < self.exact))
 

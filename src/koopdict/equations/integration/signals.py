@@ -148,10 +148,8 @@ def approximate(function: Callable[[float], Any], times: np.ndarray, count: int)
         found.append((starts[~rough], np.tensordot(to_powers, values[:6, ~rough], 1) / scales))
         if not rough.any():
             break
-        starts, widths = (
-            np.r_[starts[rough], starts[rough] + widths[rough] / 2],
-            np.tile(widths[rough] / 2, 2),
-        )
+        starts = np.r_[starts[rough], starts[rough] + widths[rough] / 2]
+        widths = np.tile(widths[rough] / 2, 2)
     breaks = np.concatenate([each for each, _ in found])
     polynomials = np.concatenate([each for _, each in found], axis=1)[:, breaks.argsort()]
     return [

@@ -104,9 +104,10 @@ def _propagate(record: Record, k: int, belief: Belief, kept: int) -> float:
     for i in range(n):
         scratch[n, i] = 0
         for j in range(n):
-            scratch[i, j] = 0
+            total = 0.0
             for c in range(n):
-                scratch[i, j] += tangent[i, kept + c] * covariance[c, j]
+                total += tangent[i, kept + c] * covariance[c, j]
+            scratch[i, j] = total
             scratch[n, i] += tangent[i, kept + j] * perturbation[j]
         size += (scratch[n, i] / record.scales[i]) ** 2
     for i in range(n):

@@ -165,10 +165,8 @@ def _rows(
         ]
     variables = replace(variables, fields=variables.fields + extra, names=variables.names + extra)
     # A field of second order takes part too, since it shows the noise that its smoothed rate hides.
-    evolving, count = (
-        [model.fields.index(name) for name in [*model.driven, *model.second_order]],
-        len(model.names),
-    )
+    evolving = [model.fields.index(name) for name in [*model.driven, *model.second_order]]
+    count = len(model.names)
     rows, taken, note = differentiate(
         variables, runs, times, evolving, method, len(model.dictionary.names()), narrowing
     )

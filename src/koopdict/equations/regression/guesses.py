@@ -165,10 +165,8 @@ def _regress(
     table, allowed = np.nan_to_num(table, posinf=0, neginf=0), terms.allowed(model.names)
     coefficients, loss = np.zeros(allowed.shape), 0.0
     for own, options, name in zip(coefficients.T, allowed.T, model.driven):
-        target, sizes = (
-            rates[:, model.states.index(name)],
-            np.abs(table[:, options]).max(0).clip(1e-300),
-        )
+        target = rates[:, model.states.index(name)]
+        sizes = np.abs(table[:, options]).max(0).clip(1e-300)
         own[options] = np.linalg.lstsq(table[:, options] / sizes, target, rcond=1e-8)[0] / sizes
         loss += np.log(np.square(target - table @ own).sum() + 1e-300)
     return coefficients, loss

@@ -39,10 +39,8 @@ class Measurements:
     ) -> Measurements:
         """Take the columns of a series that has its times; `as_given`, with nothing undone."""
         assert series.times is not None
-        table, times = (
-            np.concatenate(series.trajectories, dtype=float),
-            np.concatenate(series.times),
-        )
+        table = np.concatenate(series.trajectories, dtype=float)
+        times = np.concatenate(series.times)
         origins = np.cumsum([0, *map(len, series.times)])
         names, readings = [series.names[j] for j in states], table[:, states]
         outliers, jumps = np.zeros(readings.shape, bool), np.zeros(len(times), bool)

@@ -44,7 +44,7 @@ class Contexts:
         library, kept = table.library, estimate.terms(equation)
         self.table, self.equation, self.floor = table, equation, _FLOOR + error**2
         self.values = library.values | estimate.parameters
-        plain = [term for term in library.listed(equation) if not term.parameters]
+        plain = [term for term in library.options(estimate, equation) if not term.parameters]
         terms = list(dict.fromkeys([*plain, *kept]))
         subsets = _subsets(len(terms), tuple(sorted(map(terms.index, kept))))
         self.subsets = [tuple(terms[j] for j in subset) for subset in subsets]
@@ -113,8 +113,8 @@ class Contexts:
 
 
 def _subsets(count: int, kept: tuple[int, ...]) -> list[tuple[int, ...]]:
-    """List the `kept` terms, the subsets near them, all the terms, and the small subsets."""
-    dropped = range(min(2 + (len(kept) < 10), len(kept) + 1))
+    """List the `kept` terms, their subsets, those with one more, all terms, and small subsets."""
+    dropped = range(len(kept) + 1 if len(kept) <= 8 else 2)
     near = [each for k in dropped for each in itertools.combinations(kept, len(kept) - k)]
     near += [tuple(sorted({*kept, j})) for j in range(count)]
     among = [0, count, min(count, 20), min(count, 10)]  # by size; the first terms are the plainest

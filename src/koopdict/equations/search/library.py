@@ -6,10 +6,10 @@ import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from koopdict.dictionaries import Dictionary, Terms
 from koopdict.equations.model import Equations
@@ -69,7 +69,7 @@ class Estimate:
     deviance: float = math.inf
     is_settled: bool = True  # False: its fit ran out of steps
 
-    @property
+    @cached_property
     def support(self) -> Support:
         return tuple(sorted(self.coefficients))
 
@@ -147,7 +147,7 @@ class Library:
             dictionary = Terms([term.text for term in terms], init=used).build(self.variables)
             units = {each.name: each.unit for each in parameters_of(estimate.support)}
             # A power of two scales without rounding.
-            sizes = torch.tensor([units[name] for name in dictionary.parameter_names])
+            sizes = dictionary.raw.new_tensor([units[name] for name in dictionary.parameter_names])
             dictionary.units.copy_(sizes.log2().round().exp2())
             model = replace(model, time_name=self.clock)
         elif isinstance(dictionary, Terms) and dictionary.parameter_names:

@@ -40,6 +40,7 @@ class RegressionScorer:
         self.table, self.library = table, table.library
         self.refits, self.by_condition = refits, by_condition
         self.weights = self._weights(start)
+        self._solved: object = None
 
     @property
     def criterion(self) -> Criterion:
@@ -62,15 +63,18 @@ class RegressionScorer:
         table, values = self.table, self.library.values | estimate.parameters
         options = [self.library.options(estimate, e) for e in range(len(self.weights))]
         terms = list(dict.fromkeys(term for own in options for term in own))
+        problem = options, self.weights.tolist()
+        if problem == self._solved and not values:  # without parameters, the blocks were exact
+            return [], lambda _: estimate
+        self._solved = problem
         groups = [table.with_slopes(term, values, 1e-5 * self.refits) for term in terms]
-        triangle = np.linalg.qr(np.hstack([*groups, table.targets]), mode="r")
-        *parts, targets = np.split(triangle, np.cumsum([each.shape[1] for each in groups]), axis=1)
-        columns, blocks = dict(zip(terms, parts)), []
-        for equation, (own, target) in enumerate(zip(options, (targets * self.weights**0.5).T)):
-            entries = [Entry(equation, term) for term in own]
-            blocks.append(
-                Block(entries, np.hstack([targets[:, :0], *(columns[t] for t in own)]), target)
-            )
+        triangle: Any = np.linalg.qr(np.hstack([*groups, table.targets]), mode="r")
+        ends = np.cumsum([0, *(each.shape[1] for each in groups)]).tolist()
+        places, blocks = dict(zip(terms, map(range, ends, ends[1:]))), []
+        for equation, (own, weight) in enumerate(zip(options, self.weights)):
+            columns = triangle[:, [place for term in own for place in places[term]]]
+            target = triangle[:, ends[-1] + equation] * math.sqrt(weight)
+            blocks.append(Block([Entry(equation, term) for term in own], columns, target))
         return blocks, lambda support: Estimate(dict.fromkeys(support, 0.0), estimate.parameters)
 
     def calibrate(self, estimate: Estimate) -> Estimate | None:

@@ -65,7 +65,8 @@ def plausible(
     quantiles = np.full((len(drawn), len(source.parameter_names)), 0.5)
     quantiles[:, indices] = drawn
     values, units = source.propose(sample, torch.from_numpy(quantiles))
-    return values.numpy()[:, indices], np.median(units.numpy()[:, indices], axis=0)
+    sizes = np.median(units.numpy()[:, indices], axis=0)
+    return values.numpy()[:, indices], np.where((sizes > 0) & (sizes < np.inf), sizes, 1)
 
 
 class _Scanner:

@@ -20,7 +20,7 @@ from koopdict.equations.search.table import Table
 from koopdict.numerics.least_squares import span
 
 _ROUNDS = 4
-_OFFERS = 6  # new terms for an equation, in each round
+_OFFERS = 4  # new terms with parameters for an equation in each round, and as many without
 
 
 class Screening:
@@ -92,12 +92,12 @@ class Screening:
         table = self.table if known_to is None else self.table.imitating(estimate)
         self.screened.append(estimate.support)
         guesses, together = [], estimate
-        self.library.offers = [[] for _ in self.library.offers]
         for equation in range(len(self.library.offers)) if self.listed else growing:
             listed = self.library.listed(equation)
             shapes = [each for each in self._listed if each.term in listed]
             shapes += self._families if equation in growing else []
             contexts = Contexts(table, estimate, equation, known_to or 0)
+            self.library.offers[equation] = []
             picks = list(self._promising(estimate, contexts, shapes))
             guesses += [_guess(table, estimate, equation, pick) for pick in picks]
             together = _guess(table, together, equation, picks[0]) if picks else together
@@ -111,8 +111,10 @@ class Screening:
         library, equation = self.library, contexts.equation
         winners, ranked = contexts.rank(shapes)
         offered: dict[Term, Pick] = {}
-        for pick in [*winners, *ranked]:
-            if pick.term not in offered and (len(offered) < _OFFERS or not pick.term.is_grown):
+        for place, pick in enumerate([*winners, *ranked]):
+            alike = sum(bool(term.parameters) == bool(pick.term.parameters) for term in offered)
+            has_room = alike < _OFFERS or place < len(winners) or not pick.term.is_grown
+            if has_room and pick.term not in offered:
                 offered[pick.term] = self._offer(pick, estimate, equation)
         for pick in winners:
             own = offered[pick.term] if pick.term.is_grown else pick

@@ -16,6 +16,7 @@ from koopdict.equations.search.subsets import Subsets
 
 # Counts, not times, so that results repeat.
 _MOST_FITS = 150
+_LONGEST = 7  # terms in an equation that has grown: with more, they form a series for any misfit
 _MOST_MISSES = 6  # promising supports in a row that turn out no better
 
 
@@ -63,6 +64,10 @@ class Search(Generic[ScorerType]):
         return min(self.estimates.values(), key=self.cost)
 
     @property
+    def is_spent(self) -> bool:
+        return self.fits >= _MOST_FITS
+
+    @property
     def reach(self) -> float:
         """The cost by which a rival may trail: it may have one more term."""
         return RIVALRY + 1.2 * self.scorer.criterion.price
@@ -74,7 +79,7 @@ class Search(Generic[ScorerType]):
 
         `propose` gives guesses with new terms or other parameters, or None if it has no more.
         """
-        while self.fits < _MOST_FITS:
+        while not self.is_spent:
             self.descend(self.best)
             if calibrated := self.scorer.calibrate(self.best):
                 self.estimates, self.fits = {calibrated.support: calibrated}, self.fits + 1
@@ -93,13 +98,14 @@ class Search(Generic[ScorerType]):
 
     def _step(self, estimate: Estimate, thorough: bool) -> Estimate | None:
         """Fit the promising supports that are new, until one is better than the estimate."""
-        if estimate.deviance == math.inf or self.fits >= _MOST_FITS:
+        if estimate.deviance == math.inf or self.is_spent:
             return None
         blocks, guess = self.scorer.linearise(estimate)
         radius, last = math.inf, self.fits + _MOST_MISSES
         for promise, support in self._moves(estimate.support, blocks, thorough):
             distance = len(set(support) ^ set(estimate.support))
-            if support in self.estimates or distance > radius or self.fits == last:
+            is_series = _series_length(support) > max(_series_length(estimate.support), _LONGEST)
+            if support in self.estimates or distance > radius or is_series or self.fits == last:
                 continue
             lag = self.cost(trial := self.attempt(guess(support), estimate)) - self.cost(estimate)
             if lag < 0:
@@ -124,23 +130,28 @@ class Search(Generic[ScorerType]):
         criterion, promises, together = self.scorer.criterion, [], set(support)
         with_rivals = thorough and self.scorer.names_rivals
         for block in blocks:
-            others, own = set(support).difference(block.entries), []
-            for chosen, loss in self._contenders(support, block, thorough):
+            others = set(support).difference(block.entries)
+            contenders = self._contenders(support, block, thorough)
+            _, present = next(contenders)
+            own, costs = criterion.cost(present, unknowns(support)), {}
+            for chosen, squares in contenders:
                 moved = tuple(sorted(others | chosen))
-                lag = criterion.cost(loss, unknowns(moved)) - criterion.cost(0, unknowns(support))
+                costs[moved] = criterion.cost(squares, unknowns(moved))
                 # A linearised cost is a little off, so the margin for rivals is generous.
-                is_swap = not set(moved) >= set(support) and criterion.cost(loss, 0) < RIVALRY
-                if lag < with_rivals * (self.reach if is_swap else 1.5 * RIVALRY):
-                    own.append((lag, moved))
-            if own and min(own)[0] < 0:
-                together = together.difference(block.entries) | set(min(own)[1]) - others
-            promises += own
+                is_swap = (
+                    not set(moved) >= set(support)
+                    and criterion.cost(squares - present, 0) < RIVALRY
+                )
+                if costs[moved] - own < with_rivals * (self.reach if is_swap else 1.5 * RIVALRY):
+                    promises.append((costs[moved] - own, moved))
+            cheapest = set(min(costs, key=costs.__getitem__, default=support))
+            together = together.difference(block.entries) | (cheapest - others)
         return [(0.0, tuple(sorted(together))), *sorted(promises)]
 
     def _contenders(
         self, support: Support, block: Block, thorough: bool
     ) -> Iterator[tuple[set[Entry], float]]:
-        """Yield promising choices among a block's terms, each with the deviance that it adds."""
+        """Yield the present choice of a block's terms, then promising ones, with their squares."""
         criterion, kept = self.scorer.criterion, set(support)
         users = Counter(each for entry in support for each in entry.term.parameters)
 
@@ -155,6 +166,11 @@ class Search(Generic[ScorerType]):
         subsets = Subsets(block.columns, widths, block.target, prices)
         present = frozenset(j for j, entry in enumerate(block.entries) if entry in kept)
         reach = self.reach * criterion.correlation_time if thorough else None
-        for subset in subsets.contenders(present, reach):
-            loss = subsets.squares(subset) - subsets.squares(present)
-            yield {block.entries[j] for j in subset}, loss
+        for subset in [present, *subsets.contenders(present, reach)]:
+            yield {block.entries[j] for j in subset}, subsets.squares(subset)
+
+
+def _series_length(support: Support) -> int:
+    """Count the terms of the longest equation that holds a grown one."""
+    counts = Counter(equation for equation, _ in support)
+    return max((counts[equation] for equation, term in support if term.is_grown), default=0)

@@ -1,7 +1,6 @@
 """Cheap subsets of a linear least-squares problem: the squared residual plus a price for each."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -25,15 +24,17 @@ class Subsets:
     def __init__(
         self, columns: np.ndarray, widths: Sequence[int], target: np.ndarray, prices: np.ndarray
     ) -> None:
-        norms = np.linalg.norm(columns, axis=0).clip(1e-300)
-        self.table = np.column_stack([columns / norms, np.zeros(len(target)), target])
+        norms = np.linalg.norm(columns, axis=0)
+        columns = columns / np.where(norms > 0, norms, np.inf)
+        self.table = np.column_stack([columns, np.zeros(len(target)), target])
         self.prices, self.leaders = prices, np.cumsum([0, *widths], dtype=int)[:-1]
         # (groups, widest): their columns, filled up with the column of zeros.
         offsets = np.arange(max(widths, default=1))
         self.is_member = offsets < np.array(widths)[:, None]
         self.members = np.where(self.is_member, self.leaders[:, None] + offsets, -2)
-        self._with_target = np.vstack([self.members.T, np.full(len(widths), -1)])
-        self._factor, self._changes = cache(self._factorise), cache(self._exchange)
+        self.is_plain = len(offsets) == 1  # no group has slopes
+        self._factors: dict[Subset, tuple[np.ndarray, np.ndarray, float]] = {}
+        self._changes: dict[Subset, np.ndarray] = {}
 
     def squares(self, subset: Subset) -> float:
         """Give the squared residual that a subset leaves."""
@@ -45,8 +46,8 @@ class Subsets:
     def contenders(self, present: Subset, reach: float | None) -> set[Subset]:
         """Give the cheapest subset that is found, and those that come nearest to it.
 
-        They are the steps from the present one, its best additions, and for each of its groups the
-        best way to do without it. Those are left out if there is no `reach` for them.
+        The steps from the present one are among them. So are its best additions, and for each of
+        its groups the best way to do without it, if there is a `reach` by which they may trail.
         """
         if not len(self.prices):
             return set()
@@ -72,8 +73,9 @@ class Subsets:
             path.append(subset)
             kept, changes = sorted(subset), self._changes_of(subset, banned)
             out, into = np.unravel_index(changes.argmin(), changes.shape)
-            moved = subset - set(kept[out : out + 1]) | {int(into)} - {len(self.prices)}
-            if changes[out, into] >= 0 or self.cost(moved) >= self.cost(subset) * (1 - 1e-9):
+            dropped, added = set(kept[out : out + 1]), {int(into)} - {len(self.prices)}
+            moved = (subset - dropped) | added
+            if not (changes[out, into] < 0 and self.cost(moved) < self.cost(subset) * (1 - 1e-9)):
                 return path
             subset = moved
 
@@ -81,17 +83,22 @@ class Subsets:
         return self._changes_of(subset, banned)[-1, :-1].argsort().tolist()
 
     def _changes_of(self, subset: Subset, banned: int | None) -> np.ndarray:
-        changes = self._changes(subset).copy()
+        if subset not in self._changes:
+            self._changes[subset] = self._exchange(subset)
+        changes = self._changes[subset].copy()
         changes[:, [*subset, *([] if banned is None else [banned])]] = np.inf
         return changes
 
-    def _factorise(self, subset: Subset) -> tuple[np.ndarray, np.ndarray, float]:
+    def _factor(self, subset: Subset) -> tuple[np.ndarray, np.ndarray, float]:
         """Give Q and R of a subset's columns, and the squared residual."""
-        kept, target = sorted(subset), self.table[:, -1]
-        columns = self.table[:, self.members[kept][self.is_member[kept]]]
-        basis, triangle = np.linalg.qr(np.vstack([columns, _RIDGE * np.eye(columns.shape[1])]))
-        residual = target - basis[: len(target)] @ (target @ basis[: len(target)])
-        return basis[: len(target)], triangle, residual @ residual
+        if subset not in self._factors:
+            kept, target = sorted(subset), self.table[:, -1]
+            columns = self.table[:, self.members[kept][self.is_member[kept]]]
+            basis, triangle = np.linalg.qr(np.vstack([columns, _RIDGE * np.eye(columns.shape[1])]))
+            basis = basis[: len(target)]
+            residual = target - basis @ (target @ basis)
+            self._factors[subset] = basis, triangle, residual @ residual
+        return self._factors[subset]
 
     def _exchange(self, subset: Subset) -> np.ndarray:
         """Give the (kept + 1, groups + 1) change of cost for dropping one group and adding one.
@@ -112,15 +119,19 @@ class Subsets:
         for j in range(self.members.shape[1]):  # Gaussian elimination within each group
             ratios = products[j] / (products[j, j].clip(0) + floors[j].T)
             gains += ratios[-1] * products[j, -1]
-            products = products - ratios[:, None] * products[j]
+            products = products - ratios[:-1, None] * products[j]
         gains *= 1 - 1e-12  # rounding must not make a swap of twins look like a gain
         drops = np.square(freed[..., -1]).sum(1) - np.append(self.prices[kept], 0)
         return drops[:, None] + np.column_stack([self.prices - gains, np.zeros(len(drops))])
 
     def _products(self, tables: np.ndarray) -> np.ndarray:
-        """Take (k, rows, columns) to the (widest + 1, widest + 1, k, groups) inner products."""
-        grouped = tables[..., self._with_target]
-        return np.einsum("krag,krbg->abkg", grouped, grouped)
+        """Take (k, rows, columns) to the (widest, widest + 1, k, groups) inner products.
+
+        They are those of each group's columns with each other, and with the target.
+        """
+        grouped = tables[..., None, :-2] if self.is_plain else tables[..., self.members.T]
+        with_target = np.einsum("krag,kr->akg", grouped, tables[..., -1])[:, None]
+        return np.hstack([np.einsum("krag,krbg->abkg", grouped, grouped), with_target])
 
     def _eliminate(self) -> tuple[Subset, np.ndarray]:
         """Drop the least useful term again and again, and give the cheapest subset on the way.
@@ -142,7 +153,7 @@ class Subsets:
         gains = np.square(_triangle(table[:, [*order, -1]])[:count, -1])
         costs = np.cumsum(np.append(gains - self.prices[order], 0)[::-1])[::-1]
         # The slopes of other terms may stand in for one, which these losses do not show.
-        return frozenset(order[: costs.argmin()]), first * (self.members.shape[1] == 1)
+        return frozenset(order[: costs.argmin()]), first * self.is_plain
 
 
 def _triangle(columns: np.ndarray) -> Any:

@@ -25,6 +25,7 @@ from koopdict.equations.search.library import (
 )
 from koopdict.formulas.syntax import NUMPY
 
+SEVERAL, _CANCELLING = 5, 50  # terms, and their summed sizes over the size of their sum
 _VISIBLE = 0.01  # of a term's size, in the weak form
 
 
@@ -122,10 +123,8 @@ class Table:
         status = 0
         if 0 < len(moving) <= len(self.targets) * len(affected):
             # MINPACK's differences and its first step are relative, so the point starts at 1.
-            ones, calls = (
-                np.ones(len(moving)),
-                round(-5 * math.log10(tolerance)) * (len(moving) + 1),
-            )
+            ones = np.ones(len(moving))
+            calls = round(-5 * math.log10(tolerance)) * (len(moving) + 1)
             options = {"ftol": tolerance, "xtol": 1e-14, "maxfev": calls, "factor": 0.7}
             point, *_, status = leastsq(residuals, ones, full_output=True, diag=ones, **options)
             residuals(point)
@@ -140,6 +139,18 @@ class Table:
             deviance=sum(residual @ residual for _, residual in solved.values()),
             is_settled=status != 5,  # MINPACK's code for too many calls
         )
+
+    def cancelling(self, estimate: Estimate) -> list[bool]:
+        """Mark the equations that are a small difference of many large terms: a series, no law."""
+        values, marks = self.library.values | estimate.parameters, []
+        for equation in range(len(self.energy)):
+            terms = estimate.terms(equation)
+            parts = self.columns(terms, values) * [
+                estimate.coefficients[Entry(equation, t)] for t in terms
+            ]
+            sizes, total = np.linalg.norm(parts, axis=0).sum(), np.linalg.norm(parts.sum(1))
+            marks.append(len(terms) >= SEVERAL and sizes > _CANCELLING * total)
+        return marks
 
     def prefer_positive(self, estimate: Estimate) -> Estimate:
         """Where a parameter's sign makes no difference, as in cos(w*x), make it positive."""
