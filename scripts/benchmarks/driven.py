@@ -28,7 +28,10 @@ def rows() -> Iterator[Row]:
     automatic, rivals = {"delays": "auto"}, product([3], LIFTINGS, [1e-6])
     yield compare("Silverbox, in mV", *measured("silverbox", 1e3), automatic, rivals, target=0.35)
     rivals = product([3, 20], [LIFTINGS[0], LIFTINGS[1], LIFTINGS[3]], [1e-6, 1.0])
-    yield compare("cascaded tanks, in V", *measured("cascaded_tanks"), automatic, rivals)
+    case, _, found, _ = compare(
+        "cascaded tanks, in V", *measured("cascaded_tanks"), automatic, rivals
+    )
+    yield case, "", found, None
 
 
 def measured(name: str, unit: float = 1) -> tuple[list[np.ndarray], np.ndarray]:
@@ -41,6 +44,10 @@ def error(found: np.ndarray, test: np.ndarray, history: int) -> float:
     return np.nan_to_num(np.sqrt(np.mean(np.square(missed))), nan=np.inf)
 
 
+def early(x: np.ndarray) -> np.ndarray:
+    return np.c_[x[:-1, :-1], x[1:, -1]]
+
+
 def compare(case, training, test, settings, rivals, target=None) -> Row:
     """The last column is the input. Of pykoop's `rivals`, the test itself picks the best."""
     ours, seconds, warned = [], [], 0
@@ -51,6 +58,8 @@ def compare(case, training, test, settings, rivals, target=None) -> Row:
         history, given = model.summary()["delays"] + 1, test.copy()
         given[:, history:, :-1] = np.nan
         ours.append(error(np.array(model.forecast(given)), test, history))
+    if model.summary()["feedthrough"]:  # pykoop has none, so it is given each input a row early
+        training, test = [*map(early, training)], np.array([*map(early, test)])
     theirs = {
         each: error(peers.pykoop_free_runs(training, test, *each), test, each[0] + 1)
         for each in rivals

@@ -76,6 +76,10 @@ class EDMD(LabelledOutput, Estimator):
         batch_size: None means all the data.
         validation_fraction: the share held out to pick the dictionary and to stop early.
         seed: for starting values and batches.
+
+    Example:
+        >>> EDMD(lag="auto", dt=0.01).fit(trace).timescales_
+        >>> EDMD(inputs=["u"], delays="auto").fit(table).forecast(plan)
     """
 
     model_: Spectrum
@@ -118,16 +122,9 @@ class EDMD(LabelledOutput, Estimator):
         """Give the data of `fit` as a record."""
         series = _series(x, y, None, self.inputs)
         series.weights = None if weights is None else checks.as_weights(weights, series)
-        labels = getattr(x[0] if is_many(x) else x, "columns", [])
-        if any(
-            isinstance(each, Integral) and each in labels
-            for each in np.ravel(np.array(self.inputs, object))
-        ):
-            raise InputError(
-                "A number in inputs counts columns from 1, but this table has numbers as labels. "
-                "Give its columns names, and name the inputs."
-            )
-        is_indexed = time_index(x[0] if isinstance(x, list | tuple) else x) is not None
+        first = x[0] if isinstance(x, list | tuple) else x
+        _check_labels(getattr(first, "columns", []), self.inputs)
+        is_indexed = time_index(first) is not None
         if is_indexed and y is None and series.times is None and self.dt is None:
             series.warnings.append(
                 "The index is not taken as the time, so timescales and frequencies count samples. "
@@ -307,6 +304,15 @@ class EDMD(LabelledOutput, Estimator):
     def _map(self, function: Callable[[np.ndarray], np.ndarray], x: Any) -> Any:
         results = [self.model_.along(table, function) for table in self._tables(x)]
         return results if is_many(x) else results[0]
+
+
+def _check_labels(labels: Any, inputs: Any) -> None:
+    """Refuse a number among the inputs that is also a column's label, since it means another."""
+    if {str(label) for label in labels if isinstance(label, Integral)} & set(as_list(inputs)):
+        raise InputError(
+            "A number in inputs counts columns from 1, but this table has numbers as labels. "
+            "Give its columns names, and name the inputs."
+        )
 
 
 def _check_step(x: Any, variables: list[str], dt: float) -> None:

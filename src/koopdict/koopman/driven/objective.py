@@ -1,6 +1,7 @@
 """What the dictionary of a driven system minimises: the error of free runs."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -47,9 +48,8 @@ class FreeRun(Objective):
 
         def compute() -> tuple[Tensor, Tensor]:
             now, later = (values := self._values(batch))[:, :-1], values[:, 1:]
-            table = torch.cat([now, later[..., self.inputs], later[..., self.states]], 2).flatten(
-                0, 1
-            )
+            columns = now, later[..., self.inputs], later[..., self.states]
+            table = torch.cat(columns, dim=2).flatten(0, 1)
             own = table.T @ table
             return own, batch.shard.total(own.detach()).clone().requires_grad_()
 
@@ -99,12 +99,9 @@ class FreeRun(Objective):
         def compute() -> tuple[Tensor, ...]:
             (own_sums, sums), (errors, mean) = self._moments(batch), self._errors(batch)
             learned, total = self.dictionary.learned(), batch.shard.total
-            *direct, for_sums = torch.autograd.grad(
-                errors, [*learned, sums], materialize_grads=True
-            )
-            through = torch.autograd.grad(
-                own_sums, learned, total(for_sums), materialize_grads=True
-            )
+            slopes = partial(torch.autograd.grad, materialize_grads=True)
+            *direct, for_sums = slopes(errors, [*learned, sums])
+            through = slopes(own_sums, learned, total(for_sums))  # every process uses these sums
             whole = mean * len(batch) * len(self.states)
             return tuple(total(one + other) / whole for one, other in zip(direct, through))
 
