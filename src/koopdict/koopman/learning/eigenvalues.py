@@ -6,6 +6,7 @@ from torch import Tensor
 from koopdict.koopman.learning.scores import Covariances
 
 UNDAMPED = 5e-4  # the growth or decay in one radian
+GROWING = 1.002  # a modulus that is above 1 by more than the ends of the data explain
 LASTING = 0.5  # a process with a smaller eigenvalue is gone after a lag or two
 SEPARATION = 2.5  # between the timescales on either side of a spectral gap
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from koopdict.koopman.learning.eigenvalues import SEPARATION, oscillating, timescales
+from koopdict.koopman.learning.eigenvalues import GROWING, SEPARATION, oscillating, timescales
 from koopdict.koopman.learning.scores import Covariances, symmetrised
 from koopdict.koopman.samples.pairs import Pairs
 from koopdict.koopman.spectrum.bootstrap import correlations, modulus_interval
@@ -101,13 +101,13 @@ def assess(
     unresolved = (shifts > _LARGEST_SHIFT) & (moduli >= noise)
     unresolved[spectrum.processes[0]] = False  # its interval tells
     doubts = {
-        ABOVE_ONE: (limits[0] if spectrum.gap else moduli) > 1.002,
+        ABOVE_ONE: (limits[0] if spectrum.gap else moduli) > GROWING,
         NOISE: moduli < noise,
         UNRESOLVED: unresolved,
         # A noisy x does not predict λφ(x), even if λ is right.
         LARGE_RESIDUAL: (systematic - margin > _LARGEST_RESIDUAL**2) & (not spectrum.gap),
         "rests on a few samples": share * len(pairs) < _FEWEST_SAMPLES,
-        "slower than the data can show": (np.abs(values - 1) * lags_seen < 2) & (moduli <= 1.002),
+        "slower than the data can show": (np.abs(values - 1) * lags_seen < 2) & (moduli <= GROWING),
     }
     described = []
     for j, value in enumerate(values):

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from koopdict.koopman.learning.eigenvalues import GROWING
 from koopdict.koopman.spectrum.bootstrap import correlations, modulus_interval
 from koopdict.koopman.spectrum.traces import Traces, covariances
 
@@ -48,8 +49,12 @@ class NoiseFree:
         for rank in range(predicted.shape[1], 0, -1):
             operator, values, resampled = _solve(blocks, basis := predicted[:, :rank])
             limits = modulus_interval(values, values, resampled)
-            # A weak function has a wild eigenvalue, which must not pass for the slowest.
-            if limits[0, 0] > limits[0].max() - _WILD:
+            # A weak function has a wild eigenvalue, which must not pass for the slowest: it is
+            # far less certain than another, or it grows where the stronger functions do not.
+            is_wild = limits[0, 0] < limits[0].max() - _WILD
+            if rank > 1 and abs(values[0]) > GROWING:
+                is_wild |= abs(_solve(blocks, basis[:, :-1])[1][0]) < 1
+            if not is_wild:
                 rates = -np.log(np.abs(np.vstack([values, resampled])).clip(1e-9)) / lag
                 return cls(lag, gap, traces.mixtures[1:] @ basis, operator, values, limits, rates)
         return None

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from koopdict.data.records import Series
 from koopdict.errors import InputError
-from koopdict.koopman.learning.eigenvalues import LASTING, SEPARATION
+from koopdict.koopman.learning.eigenvalues import GROWING, LASTING, SEPARATION
 from koopdict.koopman.samples.pairs import Pairs
 from koopdict.koopman.spectrum.evidence import NOISE, Subsample
 from koopdict.koopman.spectrum.lags import HIDDEN_CYCLE
@@ -51,7 +51,7 @@ def _count_before_gap(spectrum: Spectrum, described: list[dict[str, Any]], biase
     gaps = {0: 0.0}
     for j, each in enumerate(described):
         spurious = {NOISE, HIDDEN_CYCLE, "rests on a few samples"} & set(each["doubts"])
-        if spectrum.oscillating[j] or not LASTING < values[j].real < 1.002 or spurious:
+        if spectrum.oscillating[j] or not LASTING < values[j].real < GROWING or spurious:
             break
         if j and rates[j + 1] > SEPARATION * rates[j]:
             gaps[j + 1] = rates[j + 1] / rates[j] if biased else abs(values[j]) - abs(values[j + 1])
