@@ -75,7 +75,7 @@ def test_a_noise_free_model_forecasts_the_expectation_and_is_saved(tmp_path):
 @pytest.mark.parametrize(("channels", "delays"), [(1, "auto"), (2, "auto"), (2, 0)])
 def test_a_ring_down_behind_noise(channels, delays):
     errors = []
-    for seed in [*range(7), 111]:  # in the last, a filter of pure noise seems to grow
+    for seed in [*range(8), 111]:  # in the last, a filter of pure noise seems to grow
         x = sensors.ring_down(seed, channels, noise=0.2)
         summary = EDMD(lag="auto", delays=delays, dt=0.05).fit(x).summary()
         assert summary["eigenpairs"][1]["frequency"] == pytest.approx(2, rel=0.01)
