@@ -9,7 +9,7 @@ import pytest
 from scipy.signal import lfilter
 
 from koopdict import EDMD, Coordinates, InputError, KoopdictWarning, load
-from koopdict.systems import sensors
+from koopdict.systems import diffusions, sensors
 from koopdict.systems.sensors import counted_timescales
 
 
@@ -149,6 +149,12 @@ def test_a_random_force_is_not_taken_for_a_sensor(eigenvalue):
     x, rows = np.c_[z.real, z.imag], rng.integers(len(z) - 1, size=4000)
     for data in (x,), (x[rows], x[rows + 1]):
         assert EDMD(Coordinates()).fit(*data).summary()["warnings"] == []
+
+
+@pytest.mark.parametrize("dictionary", [None, Coordinates()])
+def test_nor_is_it_in_the_papers_pairs_from_uniform_starts(dictionary):
+    model = EDMD(dictionary).fit_record(diffusions.ornstein_uhlenbeck())
+    assert model.summary()["warnings"] == []
 
 
 def test_the_spectrum_experiment_on_a_file_with_blank_cells(command):

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from koopdict.dictionaries.observables import as_observables
 from koopdict.koopman.learning.eigenvalues import UNDAMPED
 from koopdict.koopman.samples.pairs import Pairs
 from koopdict.koopman.spectrum.bootstrap import ERRORS, modulus_interval
@@ -65,7 +66,7 @@ def in_pairs(
 
     It would then decay just as its spread does from x to y, in which equal noise cancels (Dawson
     et al., 2016). Pairs cannot tell a sensor from a random force, but they make a force likely if
-    they are very random, or look like its equilibrium.
+    they are very random, look like its equilibrium, or deny that decay in their higher moments.
     """
     j = spectrum.processes[0]
     if NOISE in described[j]["doubts"] or spectrum.forecast_error(inputs) > _NOISY_MAP:
@@ -79,12 +80,29 @@ def in_pairs(
     is_equilibrium = abs(modulus - 1) < ERRORS * error and (is_gaussian or not value.imag)
     if is_equilibrium or modulus - abs(value) < 2 * error or not _matters(value, modulus):
         return []
+    states = as_observables(subsample.states, spectrum.features.dictionary.angles)
+    if _is_ruled_out(modulus, states, sides[0]):
+        return []
     widen(described[j], modulus + 1.96 * error * np.array([-1, 1]), lag_time)
     return [
         f"If the scatter of these pairs is sensor noise, it damps eigenpair {j + 1}: "
         f"{_change(described[j], modulus, lag_time)}. Separate pairs cannot tell noise from a "
         'random force. Give whole trajectories, and set lag="auto".'
     ]
+
+
+def _is_ruled_out(modulus: float, states: np.ndarray, function: np.ndarray) -> bool:
+    """Tell whether fourth cumulants, which Gaussian noise lacks, deny a modulus (Geary, 1942).
+
+    They are taken of the linear part of (samples,) values, at (2, samples, variables) x and y.
+    """
+    states = states - states.mean(1, keepdims=True)
+    x, y = states @ np.linalg.lstsq(states[0], function)[0]
+    power = np.abs(x) ** 2
+    instrument = x.conj() * (power - 2 * power.mean()) - x * np.mean(x**2).conj()
+    slope = (instrument @ y) / (instrument @ x)
+    error = np.linalg.norm(instrument * (y - slope * x)) / abs(instrument @ x)
+    return bool(abs(abs(slope) - modulus) > ERRORS * error)
 
 
 def _matters(value: complex, modulus: float) -> bool:
