@@ -56,8 +56,8 @@ def bounds(series: Series) -> np.ndarray:
     """Give each column's lowest and highest value, in a sample of the rows: (2, columns)."""
     stride = 1 + sum(x.size for x in series.trajectories) // _SAMPLED_VALUES
     tables = (x[::stride] for x in [*series.trajectories, *(series.targets or [])] if len(x))
-    rows = np.vstack([x for x in tables if x.shape[1] == len(series.names)])
-    return np.array([np.fmin.reduce(rows), np.fmax.reduce(rows)], dtype=float)
+    columns = np.vstack([x for x in tables if x.shape[1] == len(series.names)]).T.copy()
+    return np.array([np.nanmin(columns, axis=1), np.nanmax(columns, axis=1)], dtype=float)
 
 
 def trajectories(series: Series, lag: int) -> tuple[Series, int] | None:
