@@ -21,8 +21,8 @@ def rows(seeds: str = "usual") -> Iterator[Row]:
     trials = [attempt(draw(seed)) for seed in SEEDS[seeds]]
     for kind in KINDS:
         yield row(kind, [each for each in trials if each.problem.kind == kind])
-    for flaw in ("gaps", "outliers", "hidden"):
-        yield row(f"flaw: {flaw}", [each for each in trials if each.problem.flaw == flaw])
+    for flaw, name in {"gaps": "gaps", "outliers": "outliers", "hidden": "a hidden state"}.items():
+        yield row(f"with {name}", [each for each in trials if each.problem.flaw == flaw])
     yield row("terms listed", [each for each in trials if each.problem.terms])
     yield row("no terms", [each for each in trials if not each.problem.terms])
     yield row("all", trials)

@@ -55,9 +55,8 @@ def refine(posed: Posed, plan: Plan, finding: Finding, progress: Progress) -> Fi
     assert posed.measurements is not None
     first = laid_over(finding.model, posed.measurements)
     is_sparse = plan.selects and not plan.by_condition
-    guess = replace(
-        _without_series(finding) if is_sparse else finding.estimate, starts=first.starts
-    )
+    guess = _without_series(finding) if is_sparse else finding.estimate
+    guess = replace(guess, starts=first.starts)
     with _progress_bar() as tick:
         scorer = LikelihoodScorer(finding.table, first.likelihood, is_sparse, tick)
         if (start := _first_fit(posed, scorer, guess)) is None:
@@ -169,10 +168,10 @@ def _with_discrepancy(search: DearSearch) -> DearSearch | None:
     tolerant = replace(scorer)
     other = Search(tolerant, tolerant.adopt(maximise(fit), best.support))
     other.descend(other.best)
+    if other.best.support == best.support:
+        return other
     # Fewer terms may show the noise better, and so need no discrepancy after all.
-    if other.best.support != best.support and not _is_poor(
-        fit := calibrate(scorer.bind(other.best))
-    ):
+    if not _is_poor(fit := calibrate(scorer.bind(other.best))):
         other = Search(scorer, scorer.adopt(fit, other.best.support))
         other.run()
     return other
@@ -190,11 +189,20 @@ def _with_leads(search: DearSearch) -> DearSearch | None:
     other = Search(scorer, scorer.read(maximise(scorer.bind(best)), best.support))
     other.descend(other.best, thorough=False)
     leads = [other.best.parameters[f"lead of {name}"] for name in scorer.leads]
+    gain = search.cost(best) - search.cost(other.best)
+    if other.best.support != best.support:  # the discrepancy hides what tells a lead from its mimic
+        gain = max(gain, search.cost(_strictly(search)) - search.cost(_strictly(other)))
     price = len(leads) * replace(search.scorer.criterion, candidates=1).price
-    if (np.abs(leads) >= longest).any() or search.cost(other.best) + price > search.cost(best):
+    if (np.abs(leads) >= longest).any() or gain < price:
         return None
     other.run()
     return other
+
+
+def _strictly(search: DearSearch) -> Estimate:
+    """Fit a search's best again, with no discrepancy."""
+    fit = search.scorer.bind(search.best).under(discrepancy=0.0)
+    return search.scorer.read(maximise(fit), search.best.support)
 
 
 def _conclude(posed: Posed, finding: Finding, search: DearSearch) -> Finding:
