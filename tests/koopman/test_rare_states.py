@@ -70,3 +70,10 @@ def test_training_never_shortens_the_slowest_timescale_of_given_gaussians(seed):
     start, trained = (EDMD(Gaussians(25), max_steps=n).fit(levels(labels)) for n in (0, 30))
     assert trained.timescales_[0] > 0.9 * start.timescales_[0]
     assert trained.model_.features.size == 26
+
+
+def test_given_gaussians_that_miss_a_rare_state_say_so():
+    x, labels = sensors.rare_state(2, 3, seed=0, samples=20_000)
+    with pytest.warns(KoopdictWarning, match="last much longer than this dictionary shows"):
+        model = EDMD(Gaussians(25), max_steps=8).fit(x)
+    assert model.timescales_[0] < counted_timescales(labels, 1)[0] / 2

@@ -21,7 +21,7 @@ from koopdict.koopman.reduction.start import START_SAMPLES, Start, start
 from koopdict.koopman.samples.pairs import Pairs
 from koopdict.koopman.spectrum.description import describe, held_out_score
 from koopdict.koopman.spectrum.model import Solution, Spectrum
-from koopdict.koopman.spectrum.solution import solution_notes, solve
+from koopdict.koopman.spectrum.solution import missed_states, solution_notes, solve
 from koopdict.training.objective import Problem
 from koopdict.training.progress import Progress
 
@@ -71,6 +71,7 @@ class SpectrumProblem(Problem):
         solution, begun, plateau = solve(self.objective, self.start, chooses_lag)
         summary = describe(solution, begun, plateau, self.dt, settings.n_states, self.rng)
         model, dictionary = solution.model, solution.model.features.dictionary
+        summary["warnings"] += missed_states(model, begun)
         if chooses_lag and plateau is None:
             summary["warnings"].append(
                 "No lag could be chosen, so it is 1 and any sensor noise stays. That takes whole "

@@ -23,6 +23,7 @@ from koopdict.koopman.spectrum.plateau import Plateau, find_plateau
 from koopdict.koopman.spectrum.traces import Traces
 
 _DETERMINISTIC = 0.1  # the share of the variance that a forecast misses
+_MUCH_SLOWER = 0.4  # a gain in the logarithms of the timescales: half as long again
 _CLEARLY_BETTER = 0.7  # a ratio of such shares that sampling error does not reach
 
 
@@ -93,7 +94,7 @@ def _best_features(objective: Vamp, begun: Start) -> Solution:
 
 def _sharpened(objective: Vamp, begun: Start, solution: Solution) -> Solution:
     """Solve again with indicators of the states, if any would lengthen the timescales."""
-    if not (found := begun.takes_indicators and _indicators(solution.model, begun.pairs)):
+    if not (found := begun.takes_indicators and _proposal(solution.model, begun.pairs)[1]):
         return solution
     return _estimate(objective, begun, solution.model.features.joined(found), objective.ridge)
 
@@ -120,7 +121,7 @@ def _eigenvalues(model: Spectrum) -> np.ndarray:
     return indicators.slowest(xx, xy)[0]
 
 
-def _indicators(model: Spectrum, pairs: Pairs) -> indicators.Indicators | None:
+def _proposal(model: Spectrum, pairs: Pairs) -> tuple[float, indicators.Indicators | None]:
     """Give the better of the cells on the states themselves, and on the dictionary's functions.
 
     Clusters keep their shape in the former. Only the latter see a state that surrounds another.
@@ -131,7 +132,22 @@ def _indicators(model: Spectrum, pairs: Pairs) -> indicators.Indicators | None:
         views.append(lambda x: np.hstack([model.evaluate(x)[:, 1:], linear(x)]))
     rivals = _eigenvalues(model)
     proposals = [indicators.propose(view, pairs, rivals) for view in views]
-    return max(proposals, key=lambda proposal: proposal[0])[1]
+    return max(proposals, key=lambda proposal: proposal[0])
+
+
+def missed_states(model: Spectrum, begun: Start) -> list[str]:
+    """Warn if the indicators that a user's own Gaussians do not get would be much slower."""
+    dictionary = model.features.dictionary
+    if begun.takes_indicators or begun.delays or model.gap:
+        return []
+    if not (dictionary.learned() and any(dictionary.bounded())):
+        return []
+    if _proposal(model, begun.pairs)[0] < _MUCH_SLOWER:
+        return []
+    return [
+        "The data hold metastable states that last much longer than this dictionary shows, so its "
+        "slowest timescales are too short. The default dictionary resolves them."
+    ]
 
 
 def solution_notes(solution: Solution) -> list[str]:
