@@ -38,9 +38,11 @@ def has_feedback(series: Series, is_input: list[bool]) -> bool:
 
 def acts_at_once(features: Features, layout: Layout, windows: Series) -> bool:
     """Tell whether the inputs of a row help to predict its own states."""
+    if windows.targets is not None:
+        return False
     x, y = _sample(features, windows)
     gains = _gains(x, y[:, layout.features(True)], y[:, layout.features(False)], EXACT)
-    return windows.targets is None and bool((gains > _ACTS).any())
+    return bool((gains > _ACTS).any())
 
 
 def input_warnings(features: Features, layout: Layout, windows: Series) -> list[str]:

@@ -37,11 +37,15 @@ class DrivenStart:
 
     features: Features
     layout: Layout
-    variables: list[str]  # of the record, as the dictionary spells them
     record: Series  # with the inputs checked
     windows: Series  # that, delayed
     rows: Stretches  # from which w is learned
     notes: list[str]
+
+    @property
+    def variables(self) -> list[str]:
+        """Of the record, as the dictionary spells them."""
+        return self.record.names
 
     def objective(self, solver: Solver) -> FreeRun:
         """Give the objective for a copy of the features."""
@@ -129,9 +133,7 @@ def _begin(
     features = placed(lifted, windows, pairs, len(pairs), np.random.default_rng(seed))
     if is_free(dictionary):
         dictionary.start_widths.mul_(_WIDER)
-    return DrivenStart(
-        features, layout, record.names, record, windows, Stretches.of(pairs, fraction), []
-    )
+    return DrivenStart(features, layout, record, windows, Stretches.of(pairs, fraction), [])
 
 
 def _score(begun: DrivenStart) -> float:

@@ -65,11 +65,13 @@ def propose(
     `columns` maps (samples, variables) states to the (samples, columns) that the cells may see.
     Also gives the gain, summed over the logarithms of the timescales.
     """
+    if not len(rivals) or rivals[0] < LASTING:
+        return 0.0, None
     x, y = map(columns, pairs.take(pairs.spread(_SAMPLES)))
     mean, scale = x.mean(0), np.maximum(x.std(0), 1e-13 * np.abs(x).max(0) + 1e-300)
     x, y = (x - mean) / scale, (y - mean) / scale
     values, slow = slowest((x.T @ x + y.T @ y) / 2, x.T @ y, 2 * _FEWEST_SAMPLES)
-    if not len(values) or not len(rivals) or rivals[0] < LASTING:
+    if not len(values):
         return 0.0, None
     # Distances then grow with the time to get from here to there (Noé et al., 2016).
     slow = slow * values / np.sqrt((1 - values).clip(1 / len(x)))

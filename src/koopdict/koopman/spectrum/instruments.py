@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopdict.koopman.learning.eigenvalues import GROWING
-from koopdict.koopman.spectrum.bootstrap import correlations, modulus_interval
-from koopdict.koopman.spectrum.traces import Traces, covariances
+from koopdict.koopman.spectrum.bootstrap import modulus_interval
+from koopdict.koopman.spectrum.traces import Traces, covariances, solve_moments
 
 _ERRORS = 3.0  # noise reaches two in a large matrix, and chance a third in a single number
 _WILD = 0.05  # how far the lower limit of the largest modulus may lie below another's
@@ -47,13 +47,13 @@ class NoiseFree:
         blocks = binned.moments(steps, skipped)
         predicted = _predicted(blocks[:, 1], binned.squares(steps, skipped), width)
         for rank in range(predicted.shape[1], 0, -1):
-            operator, values, resampled = _solve(blocks, basis := predicted[:, :rank])
+            operator, _, (values, resampled) = solve_moments(blocks, basis := predicted[:, :rank])
             limits = modulus_interval(values, values, resampled)
             # A weak function has a wild eigenvalue, which must not pass for the slowest: it is
             # far less certain than another, or it grows where the stronger functions do not.
             is_wild = limits[0, 0] < limits[0].max() - _WILD
             if rank > 1 and abs(values[0]) > GROWING:
-                is_wild |= abs(_solve(blocks, basis[:, :-1])[1][0]) < 1
+                is_wild |= abs(solve_moments(blocks, basis[:, :-1])[1][0]) < 1
             if not is_wild:
                 rates = -np.log(np.abs(np.vstack([values, resampled])).clip(1e-9)) / lag
                 return cls(lag, gap, traces.mixtures[1:] @ basis, operator, values, limits, rates)
@@ -63,17 +63,6 @@ class NoiseFree:
         """Give the (2, n) limits for these eigenvalues, which may hold the constant's too."""
         nearest = np.abs(eigenvalues[:, None] - np.r_[1, self.eigenvalues]).argmin(1)
         return np.column_stack([np.ones(2), self.limits])[:, nearest]
-
-
-def _solve(blocks: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give K on a (p − 1, r) basis, its eigenvalues by falling modulus, and their resamples."""
-    near, far = basis.T @ covariances(blocks.sum(0)) @ basis
-    operator = np.linalg.pinv(near) @ far
-    values, vectors = np.linalg.eig(operator)
-    vectors = vectors[:, np.argsort(-np.abs(values), kind="stable")]
-    functions = vectors, np.linalg.pinv(near @ vectors).T
-    right, left = (np.pad(basis @ each, ((1, 0), (0, 0))) for each in functions)
-    return operator, *correlations(blocks, right, left)
 
 
 def _predicted(crossed: np.ndarray, own: np.ndarray, width: int) -> np.ndarray:

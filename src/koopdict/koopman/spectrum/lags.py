@@ -9,12 +9,12 @@ from scipy import fft
 from koopdict.data.records import Series
 from koopdict.koopman.learning.eigenvalues import timescales
 from koopdict.koopman.spectrum import noise
-from koopdict.koopman.spectrum.bootstrap import ERRORS, correlations, modulus_interval
+from koopdict.koopman.spectrum.bootstrap import ERRORS, modulus_interval
 from koopdict.koopman.spectrum.doubts import matters
 from koopdict.koopman.spectrum.evidence import NOISE, widen
 from koopdict.koopman.spectrum.model import Spectrum
 from koopdict.koopman.spectrum.plateau import PROCESSES, Plateau
-from koopdict.koopman.spectrum.traces import Traces, covariances
+from koopdict.koopman.spectrum.traces import Traces, solve_moments
 from koopdict.koopman.spectrum.visits import ONE_VISIT
 
 NOT_MARKOV, HIDDEN_CYCLE = "fails at longer lags", "part of an oscillation"
@@ -47,13 +47,8 @@ def implied_timescales(
 
 def _slowest_moduli(blocks: np.ndarray) -> np.ndarray:
     """Solve (blocks, 2, p, p) moments. Gives (3, processes) moduli, then their two limits."""
-    now, later = covariances(blocks.sum(0))
-    values, vectors = np.linalg.eig(np.linalg.pinv(now) @ later)
-    slowest = np.argsort(-np.abs(values))[:PROCESSES]
-    functions = vectors, np.linalg.pinv(now @ vectors).T
-    right, left = (np.pad(each[:, slowest], ((1, 0), (0, 0))) for each in functions)
-    limits = modulus_interval(values[slowest], *correlations(blocks, right, left))
-    return np.vstack([np.abs(values[slowest]), limits])
+    _, values, scatter = solve_moments(blocks, np.eye(blocks.shape[-1] - 1))
+    return np.vstack([np.abs(values), modulus_interval(values, *scatter)])[:, :PROCESSES]
 
 
 def tested(spectrum: Spectrum, described: list[dict[str, Any]]) -> list[int]:

@@ -147,6 +147,22 @@ def covariances(sums: np.ndarray) -> np.ndarray:
     return means[..., 1:, 1:] - means[..., 1:, :1] * means[..., :1, 1:]
 
 
+def solve_moments(
+    blocks: np.ndarray, basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    """Solve (blocks, 2, p, p) moments on a (p − 1, r) basis.
+
+    Gives the (r, r) K, its (r,) eigenvalues by falling modulus, and their `correlations`.
+    """
+    now, later = basis.T @ covariances(blocks.sum(0)) @ basis
+    operator = np.linalg.pinv(now) @ later
+    values, vectors = np.linalg.eig(operator)
+    order = np.argsort(-np.abs(values), kind="stable")
+    functions = vectors[:, order], np.linalg.pinv(now @ vectors[:, order]).T
+    right, left = (np.pad(basis @ each, ((1, 0), (0, 0))) for each in functions)
+    return operator, values[order], correlations(blocks, right, left)
+
+
 def _parts(spectrum: Spectrum, processes: list[int]) -> np.ndarray:
     """Give the real parts of these eigenfunctions, then the imaginary ones that are not 0."""
     right, turning = spectrum.right[:, processes], spectrum.eigenvalues[processes].imag > 0
