@@ -28,7 +28,7 @@ from koopdict.numerics.least_squares import whitener
 
 MOST_COORDINATES = 64
 _PAIRS_PER_COLUMN = 5  # with fewer, TICA's directions are mostly noise
-_MOST_COLUMNS = 2000  # TICA's memory grows with their square
+MOST_COLUMNS = 2000  # TICA's memory grows with their square
 _MOST_COMPONENTS = 100  # of an SVD
 _NOISE_FLOOR = 1.2  # the leading singular values of noise lie within this ratio of each other
 _ROUNDING = 1e-6  # of the largest singular value; whitening would magnify what lies below
@@ -67,7 +67,7 @@ def reduce(series: Series, lag: int, stride: int, reversible: bool, spare: int) 
     """Find the coordinates that persist over `lag`, and next-best ones up to `spare` in all."""
     pairs, angles = Pairs.of(series, lag, stride), series.angles
     supported, first, lost = len(pairs) // _PAIRS_PER_COLUMN, None, 0.0
-    if len(angles) + sum(angles) > min(supported, _MOST_COLUMNS):
+    if len(angles) + sum(angles) > min(supported, MOST_COLUMNS):
         first, lost = _principal_components(pairs, angles, min(supported, _MOST_COMPONENTS))
         series = first.series(series)
         pairs = Pairs.of(series, lag, stride)

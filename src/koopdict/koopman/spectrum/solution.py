@@ -16,6 +16,7 @@ from koopdict.koopman.learning.moments import quick_block_moments
 from koopdict.koopman.learning.objective import Vamp
 from koopdict.koopman.learning.scores import Covariances
 from koopdict.koopman.reduction.start import Start
+from koopdict.koopman.reduction.tica import MOST_COLUMNS
 from koopdict.koopman.samples.pairs import Pairs
 from koopdict.koopman.spectrum.instruments import NoiseFree
 from koopdict.koopman.spectrum.model import Solution, Spectrum
@@ -126,6 +127,8 @@ def _proposal(model: Spectrum, pairs: Pairs) -> tuple[float, indicators.Indicato
 
     Clusters keep their shape in the former. Only the latter see a state that surrounds another.
     """
+    if pairs.variables > MOST_COLUMNS:  # the cells need TICA, which no SVD has prepared for here
+        return 0.0, None
     linear = partial(as_observables, angles=model.features.dictionary.angles)
     views: list[Callable[[np.ndarray], np.ndarray]] = [linear]
     if not is_partition(model.features.dictionary):  # which is made of cells already
