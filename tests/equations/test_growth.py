@@ -94,6 +94,12 @@ def test_the_measured_pendulum(public_data):
     assert "delay between the channels" in " ".join(model.summary()["notes"])
 
 
+@pytest.mark.slow
+def test_a_term_beside_a_measured_rate_does_not_mimic_the_damping(public_data):
+    model = SINDy().fit(pd.read_csv(public_data / "pendulum" / "swing_3.csv"))
+    assert model.equations(2) == ["theta' = omega", "omega' = -0.054 omega + 64 sin(theta)"]
+
+
 def test_a_pendulums_terms_can_be_given_back():
     x = [
         run[:, 0]

@@ -18,8 +18,8 @@ from koopdict.equations.diagnosis.verdict import Evidence, missing
 from koopdict.equations.far_moves import far_moves
 from koopdict.equations.force import MOST_RANDOM_STATES
 from koopdict.equations.forces import fitting as forces
-from koopdict.equations.likelihood import annealing, noise
-from koopdict.equations.likelihood.calibration import calibrate, interpolate, reweigh
+from koopdict.equations.likelihood import annealing
+from koopdict.equations.likelihood.calibration import interpolate, reweigh
 from koopdict.equations.likelihood.likelihood import Fit
 from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.model import Equations
@@ -27,6 +27,7 @@ from koopdict.equations.reconstruction import completed, laid_over, without_held
 from koopdict.equations.regression.guesses import guess_hidden
 from koopdict.equations.regression.measurements import Measurements
 from koopdict.equations.regression.series_rows import estimated_rows
+from koopdict.equations.rigs import DearSearch, with_discrepancy, with_leads
 from koopdict.equations.search.library import Estimate, sums_of
 from koopdict.equations.search.likelihood_scorer import LikelihoodScorer
 from koopdict.equations.search.regression_scorer import RegressionScorer
@@ -36,10 +37,8 @@ from koopdict.equations.stages import Finding, Plan, Posed
 from koopdict.training.progress import Progress
 from koopdict.training.progress_bar import tick
 
-DearSearch = Search[LikelihoodScorer]
 _HIDDEN_GUESSES = 20
 _FEWEST_FOR_A_FORCE = 200  # readings; fewer cannot show that its innovations are white
-_LONGEST_LEAD = 0.1  # radians of a signal's oscillation: so far a shift is its rate times the lead
 _NOT_RANDOM = "A random force was tried, but does not explain the misfit. stochastic=True shows it."
 _UNFINISHED = (
     "The search for terms stopped at its limit of fits, so other equations may fit as well or "
@@ -74,8 +73,8 @@ def refine(posed: Posed, plan: Plan, finding: Finding, progress: Progress) -> Fi
         if not (posed.model.hidden or scorer.bind(search.best).is_free):
             search = _shot(replace(scorer, likelihood=first.likelihood), guess) or search
         if posed.measurements.noise == "auto":
-            search = _with_discrepancy(search) or search
-            search = _with_leads(search) or search
+            search = with_discrepancy(search) or search
+            search = with_leads(search) or search
         # A force that is not evident could be what a missing term leaves, so terms came first.
         is_open = solution.verdict_of(search.scorer.bind(search.best)).word != "explains"
         if random and is_open:
@@ -162,67 +161,6 @@ def _shot(scorer: LikelihoodScorer, guess: Estimate) -> DearSearch | None:
         return None
     search.run()
     return search
-
-
-def _is_poor(fit: Fit) -> bool:
-    """Tell whether a misfit is above the noise, and above the error of the integration."""
-    least = 0.01 * noise.PRECISION * fit.likelihood.data.spread
-    return bool(np.any(fit.misfit > np.maximum(noise.ABOVE_THE_NOISE * fit.noise, least)))
-
-
-def _with_discrepancy(search: DearSearch) -> DearSearch | None:
-    """Where no terms reach the noise, drop those that only trim what any law would miss."""
-    best, scorer = search.best, search.scorer
-    fit, spread = scorer.bind(best), scorer.likelihood.data.spread
-    if not (scorer.is_sparse and _is_poor(fit)):
-        return None
-    # Data without noise still hold the errors of the solver that made them.
-    of_a_solver = np.minimum(100 * fit.misfit, 10 * noise.PRECISION * spread)
-    discrepancy, variances = (
-        np.maximum(noise.negligible(3 * fit.noise, spread), of_a_solver),
-        fit.likelihood.variances,
-    )
-    # Where the noise grows with the signal, small readings are no more exact than the law is.
-    floors = np.minimum(discrepancy**2, variances.mean(0))
-    fit = fit.under(discrepancy=discrepancy, variances=np.maximum(variances, floors))
-    tolerant = replace(scorer)
-    other = Search(tolerant, tolerant.adopt(maximise(fit), best.support))
-    other.descend(other.best)
-    if other.best.support == best.support:
-        return other
-    # Fewer terms may show the noise better, and so need no discrepancy after all.
-    if not _is_poor(fit := calibrate(scorer.bind(other.best))):
-        other = Search(scorer, scorer.adopt(fit, other.best.support))
-        other.run()
-    return other
-
-
-def _with_leads(search: DearSearch) -> DearSearch | None:
-    """Let the sensors lead or lag the first, if that is cheaper than the terms that mimic it."""
-    best, scorer = search.best, search.scorer
-    fit, data = scorer.bind(best), scorer.likelihood.data
-    if len(data.names) == 1 or scorer.likelihood.gain or not _is_poor(fit):
-        return None
-    rates = np.abs(np.diff(fit.filtered.outputs, axis=0)) / data.spacing[1:, None]
-    longest = (_LONGEST_LEAD * data.spread / (np.quantile(rates, 0.7, axis=0) + 1e-300))[1:]
-    scorer = replace(scorer, leads=dict(zip(data.names[1:], longest)))
-    other = Search(scorer, scorer.read(maximise(scorer.bind(best)), best.support))
-    other.descend(other.best, thorough=False)
-    leads = [other.best.parameters[f"lead of {name}"] for name in scorer.leads]
-    gain = search.cost(best) - search.cost(other.best)
-    if other.best.support != best.support:  # the discrepancy hides what tells a lead from its mimic
-        gain = max(gain, search.cost(_strictly(search)) - search.cost(_strictly(other)))
-    price = len(leads) * replace(search.scorer.criterion, candidates=1).price
-    if (np.abs(leads) >= longest).any() or gain < price:
-        return None
-    other.run()
-    return other
-
-
-def _strictly(search: DearSearch) -> Estimate:
-    """Fit a search's best again, with no discrepancy."""
-    fit = search.scorer.bind(search.best).under(discrepancy=0.0)
-    return search.scorer.read(maximise(fit), search.best.support)
 
 
 def _conclude(

@@ -14,12 +14,14 @@ from koopdict.equations.model import Equations, Uncertainty
 from koopdict.equations.regression.measurements import Measurements
 from koopdict.equations.regression.projection import Columns, Projection
 from koopdict.equations.regression.residuals import Basis, Noise
+from koopdict.equations.search.library import Term
 from koopdict.equations.search.table import SEVERAL
 from koopdict.equations.stages import Finding, Posed
 from koopdict.numerics.least_squares import span
 from koopdict.training.estimator import parameter_notes
 
 _POOR_FIT = 0.9  # R²
+_LONGEST_GROWN = 6  # unknowns in an equation's grown terms; no right answer in the corpus has more
 _ROUGH_DERIVATIVE = 1e-3  # its error's share of its energy
 # The sine of the angle from a kept term to the other kept ones, and to the whole library.
 _COLLINEAR, _DEPENDENT = 1e-3, 1e-7
@@ -187,15 +189,18 @@ def _cancellation_warnings(finding: Finding) -> list[str]:
     ]
 
 
+def _is_series(terms: list[Term]) -> bool:
+    """Tell whether an equation has several grown terms, and is long or has many numbers inside."""
+    grown = [term for term in terms if term.is_grown]
+    length = sum(term.length + len(term.parameters) for term in grown)
+    return len(grown) > 1 and (len(terms) >= SEVERAL or length > _LONGEST_GROWN)
+
+
 def _growth_warnings(finding: Finding) -> list[str]:
-    """Doubt long equations with several grown terms, and a lone state that is forced in time."""
+    """Doubt equations that look like a series, and a lone state that is forced in time."""
     model, warnings = finding.model, []
     equations = {name: finding.estimate.terms(e) for e, name in enumerate(model.names)}
-    if names := [
-        name
-        for name, terms in equations.items()
-        if len(terms) >= SEVERAL and sum(term.is_grown for term in terms) > 1
-    ]:
+    if names := [name for name, terms in equations.items() if _is_series(terms)]:
         warnings.append(
             f"The terms for {' and '.join(names)} look like a series for a function that could not "
             "be found, and hold only close to the data. List the terms that you expect."
@@ -254,7 +259,7 @@ def _collinearity_warnings(model: Equations, projection: Projection) -> list[str
 
 
 def _parameter_warnings(model: Equations, errors: dict[str, float]) -> list[str]:
-    terms, warnings = model.dictionary, []
+    terms, warnings, undetermined = model.dictionary, [], []
     if not isinstance(terms, Terms):
         return []
     for name, error in errors.items():
@@ -273,8 +278,10 @@ def _parameter_warnings(model: Equations, errors: dict[str, float]) -> list[str]
                 "Raise abs(...) to it for others."
             )
         elif not error < 0.5 * max(abs(value), 0.2 * float(terms.units[index])):
-            warnings.append(
-                f"The data cannot determine {name}: it is {value:.3g} ± {error:.2g}. Simplify its "
-                "term (each term has a coefficient already), or add data over a wider range."
-            )
+            undetermined.append(f"{name} ({value:.3g} ± {error:.2g})")
+    if undetermined:
+        warnings.append(
+            f"The data cannot determine {', '.join(undetermined)}. Simplify the terms (each has a "
+            "coefficient already), or add data over a wider range."
+        )
     return warnings

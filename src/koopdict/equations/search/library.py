@@ -301,11 +301,11 @@ class Library:
         return [self.terms[j] for j in np.flatnonzero(self.allowed[:, equation])]
 
     def options(self, estimate: Estimate, equation: int) -> list[Term]:
-        """List what an equation may hold. A grown term that is in use may enter any equation."""
+        """List what an equation may hold. A grown term in use may enter any that has a choice."""
         in_use = [
             term
             for term in dict.fromkeys(entry.term for entry in estimate.support)
-            if term.is_grown and self.allowed[:, equation].any()
+            if term.is_grown and self.allowed[:, equation].sum() > 1
         ]
         return [*self.listed(equation), *dict.fromkeys([*in_use, *self.offers[equation]])]
 
