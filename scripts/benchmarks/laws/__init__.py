@@ -1,5 +1,6 @@
 """Laws that are written down, fitted with no guess: `classics`, `drawn` laws and `studies`."""
 
+import itertools
 import time
 from collections.abc import Iterator
 
@@ -17,7 +18,7 @@ BOEHM_MISFITS = np.array([3.853, 6.591, 3.153])
 
 def rows() -> Iterator[Row]:
     fitted(*studies.small(0)[:2])  # the first fit pays for imports and the compiler
-    yield from [*on_classics(), *on_boehm()] if DATA.is_dir() else [NO_DATA]
+    yield from itertools.chain(on_classics(), on_boehm()) if DATA.is_dir() else [NO_DATA]
     yield from (on_drawn(), on_subjects(), on_coverage())
     yield from on_missing_terms()
 
