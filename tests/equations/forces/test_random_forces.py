@@ -76,6 +76,13 @@ def test_a_late_input_is_no_random_force():
     assert "a delay is missing" in model.summary()["warnings"][0]
 
 
+def test_a_coarse_sensors_steps_are_no_random_force():
+    t = np.arange(3000.0)
+    model = SINDy(variables=["x"]).fit(np.round(40 * np.exp(-t / 900)), t=t)
+    assert "dW" not in model.equations()[0]
+    assert model.coefficients_["x"]["x"] == pytest.approx(-1 / 900, rel=0.02)
+
+
 def test_uneven_times_with_gaps():
     rng = np.random.default_rng(2)
     kept = np.flatnonzero(rng.random(100_000) < 0.05)

@@ -204,7 +204,11 @@ def is_plausible(search: Search[RandomScorer]) -> bool:
 def is_evident(search: Search[RandomScorer]) -> bool:
     """Tell whether the force is too large, and the record too long, to hide a wrong drift."""
     count = search.scorer.readings.counted.sum(0).min()
-    return bool(count >= _LONG and count * RandomFinding.of(search).share ** 2 > _EVIDENT)
+    # A coarse sensor's rare steps look like the kicks of a force, even along a smooth path.
+    is_coarse = np.any(np.mean(np.diff(search.scorer.data.values, axis=0) == 0, axis=0) > 0.5)
+    return not is_coarse and bool(
+        count >= _LONG and count * RandomFinding.of(search).share ** 2 > _EVIDENT
+    )
 
 
 def completed(search: Search[RandomScorer], plan: Plan, progress: Progress) -> RandomFinding:
