@@ -7,9 +7,10 @@ import numpy as np
 
 from koopdict.equations.diagnosis.verdict import missing
 from koopdict.equations.fields.stretches import Stretches
-from koopdict.equations.search.library import Estimate
+from koopdict.equations.search.library import Estimate, unknowns
 from koopdict.equations.selection import select
 from koopdict.equations.stages import Finding, Plan, Posed
+from koopdict.formulas.calculus import derivative
 from koopdict.training.progress_bar import tick
 
 _CAUTIONS = 0.3, 2, 20, 200
@@ -40,10 +41,30 @@ def pruned(posed: Posed, plan: Plan, finding: Finding) -> tuple[Plan, Finding]:
     cautions = _CAUTIONS if plan.selects and not plan.by_condition else ()
     plans = [replace(plan, caution=each, rescans=False) for each in cautions[::-1]]
     found = [(each, select(posed, each, finding.table, finding.estimate)) for each in plans]
+    if plans:  # a factor of the field can pass for a term by hiding it where noise rules
+        plain = _select_among(posed, plans[-1], finding, _is_semilinear(finding))
+        found.append((plans[-1], replace(plain, table=finding.table)))
     distinct = {each.estimate.support: (own, each) for own, each in [*found, (plan, finding)]}
-    judged = [(own, judge(posed, each)) for own, each in distinct.values()]
+    shortest_first = map(distinct.__getitem__, sorted(distinct, key=unknowns))
+    judged = [(own, judge(posed, each)) for own, each in shortest_first]
     misfits = np.array([log_misfit(each) for _, each in judged])
     return judged[int(np.argmax(misfits <= misfits.min() + _AS_GOOD))]
+
+
+def _is_semilinear(finding: Finding) -> list[bool]:
+    """Mark the terms in which no derivative has a factor that varies."""
+    fields = set(finding.model.columns)
+    return [
+        not any(derivative(term.formula, x).names for x in set(term.formula.names) - fields)
+        for term in finding.table.library.terms
+    ]
+
+
+def _select_among(posed: Posed, plan: Plan, finding: Finding, marks: list[bool]) -> Finding:
+    table = copy.copy(finding.table)
+    table.library = library = copy.copy(table.library)
+    library.allowed = library.allowed & np.c_[marks]
+    return select(posed, replace(plan, rescans=False), table, Estimate({}, {}))
 
 
 def with_rival(posed: Posed, plan: Plan, finding: Finding) -> Finding:
@@ -52,10 +73,8 @@ def with_rival(posed: Posed, plan: Plan, finding: Finding) -> Finding:
     assert verdict is not None
     if not (plan.selects and verdict.word == "explains" and len(support) == 1) or verdict.rivals:
         return finding
-    table = copy.copy(finding.table)
-    table.library = library = copy.copy(table.library)
-    library.allowed = library.allowed & np.c_[[each != support[0].term for each in library.terms]]
-    other = select(posed, replace(plan, rescans=False, caution=1), table, Estimate({}, {}))
+    others = [each != support[0].term for each in finding.table.library.terms]
+    other = _select_among(posed, replace(plan, caution=1), finding, others)
     own, theirs = (
         {name for entry in each for name in entry.term.formula.names} - set(posed.model.names)
         for each in (support, other.estimate.support)
