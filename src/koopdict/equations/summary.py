@@ -190,10 +190,10 @@ def _cancellation_warnings(finding: Finding) -> list[str]:
 
 
 def _is_series(terms: list[Term]) -> bool:
-    """Tell whether an equation has several grown terms, and is long or has many numbers inside."""
+    """Tell whether an equation is long and has several grown terms, or those are very long."""
     grown = [term for term in terms if term.is_grown]
     length = sum(term.length + len(term.parameters) for term in grown)
-    return len(grown) > 1 and (len(terms) >= SEVERAL or length > _LONGEST_GROWN)
+    return (len(grown) > 1 and len(terms) >= SEVERAL) or length > _LONGEST_GROWN
 
 
 def _growth_warnings(finding: Finding) -> list[str]:

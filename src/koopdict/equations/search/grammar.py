@@ -36,13 +36,15 @@ class Factor(NamedTuple):
 
 Product = tuple[Factor, ...]
 _NEW = Learned()
-_SCALE_FREE = (
-    "",
-    "abs",
-    "sign",
-    "log",
-)  # a factor in their argument changes nothing but a coefficient
-_ALIKE = {"sin": ["cos", "tanh"], "cos": ["sin"], "tanh": ["sin"], "abs": ["sign"], "sign": ["abs"]}
+# A factor in their argument changes nothing but a coefficient.
+_SCALE_FREE = "", "abs", "sign", "log"
+_ALIKE = {
+    "sin": ["cos", "tanh"],
+    "cos": ["sin"],
+    "tanh": ["sin", "atan"],
+    "abs": ["sign"],
+    "sign": ["abs"],
+}
 _NEARLY = 0.15  # of a simple number: so near, a learned one is tried as that
 
 
@@ -193,8 +195,11 @@ class Grammar:
             else:
                 found += [Factor(name, -1), Factor(name, 0.5), Factor(name, _NEW)]
                 found += [Factor(f, 1, alone) for f in ("log", "sin", "cos")]
+                found.append(Factor("exp", 1, inverse))
             found += [Factor(f, 1, scaled) for f in ("exp", "tanh", "sin", "cos")]
             found += [Factor(f, 1, shifted) for f in ("abs", "log")]
+            bells = square, (Factor("", 2, shifted),)
+            found += [Factor("exp", 1, (Summand(each, _NEW),)) for each in bells]
             found += [Factor("", power, each) for each in sums for power in (-1, 0.5)]
             found += [Factor("", -1, (Summand(()), Summand((each,)))) for each in steep]
         for a, b in itertools.combinations(self.states, 2):
