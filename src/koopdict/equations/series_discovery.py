@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -40,9 +40,6 @@ from koopdict.equations.stages import Finding, Plan, Posed
 from koopdict.equations.written import Written
 from koopdict.errors import InputError
 from koopdict.training.progress import Progress
-
-if TYPE_CHECKING:
-    pass
 
 _LARGE = 1e8  # operations in one pass along the measurements
 
@@ -118,7 +115,9 @@ class SeriesDiscovery(Discovery):
             f"Measurements at {times} times are few for choosing among {terms} terms, so another "
             "law may well be true. Write what you know as a Law."
         )
-        return max(2 * terms, 5), doubts + [doubt] * bool(self.sparse and times <= terms + 2 > 5)
+        return max(2 * terms, 5), doubts + [doubt] * bool(
+            self.sparse and terms > 3 and times <= terms + 2
+        )
 
     def _doubting(self, posed: Posed) -> Posed:
         """Warn where a stated noise has no fit to the measurements to act on."""

@@ -13,11 +13,10 @@ from koopdict.equations.force import Pair
 from koopdict.equations.integration.ode import ODE
 from koopdict.equations.integration.signals import PULSES, START
 from koopdict.equations.model import Equations
-from koopdict.formulas.calculus import product, square, total
+from koopdict.formulas.calculus import ZERO, product, square, total
 from koopdict.formulas.law import Line, Statements, read_law
 from koopdict.formulas.syntax import NUMPY, Node, named, substitute, times
 
-_ZERO = Node("number", value=0)
 _OPEN = -math.inf, math.inf
 
 
@@ -99,7 +98,7 @@ class Written(Equations):
             states=[*ode.states, *extra],
             rates=[*ode.rates, *([] for _ in extra)],
             outputs=[*ode.outputs, *([each] for each in self.observed.values())],
-            signals=ode.signals | {START: (START, _ZERO)},
+            signals=ode.signals | {START: (START, ZERO)},
             known={name: value for name, value in ode.known.items() if name not in own},
             unknown={
                 name: law.bounds.get(name, _OPEN) for name in self.constants if name not in own

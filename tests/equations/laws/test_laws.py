@@ -7,6 +7,7 @@ import sympy
 from scipy import stats
 from scipy.integrate import odeint
 from scipy.optimize import brentq, curve_fit, least_squares, minimize_scalar
+from scipy.signal import lfilter
 
 from koopdict import InputError, Law, PDEFind, SINDy, Terms, load
 
@@ -287,3 +288,24 @@ def test_measured_ratios_of_eight_hidden_states(public_data):
         "in_same",
         "out_mixed",
     }
+
+
+@pytest.mark.parametrize("noise", ["auto", "equal"])
+def test_a_rough_law_gets_the_least_squares_optimum(noise):
+    t, rng = np.linspace(0.5, 12, 12), np.random.default_rng(0)
+    runs = np.array([10 * np.exp(-k * t) for k in (0.05, 0.1, 0.2, 0.4)])
+    runs += rng.normal(0, 0.05, runs.shape)
+    law = Law("x' = -k*x; x(0) = 10")
+    summary = SINDy(law, ["x"], noise=noise).fit(list(runs[..., None]), t=[t] * 4).summary()
+    best = least_squares(lambda k: (10 * np.exp(-k * t) - runs).ravel(), 0.1)
+    assert summary["parameters"]["k"] == pytest.approx(best.x[0], rel=1e-3)
+    assert summary["residual_sum_of_squares"] == pytest.approx(2 * best.cost, rel=1e-3)
+    assert summary["score"] == pytest.approx(1 - 2 * best.cost / runs.size / runs.var(), rel=1e-3)
+
+
+def test_a_law_that_is_held_on_track_says_so_and_scores_low():
+    x = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=600))
+    summary = SINDy(Law("x' = -k*x"), ["x"]).fit(x, t=1).summary()
+    assert summary["parameters"]["k"] == pytest.approx(0.1, rel=0.5)
+    assert summary["score"] < 0.4
+    assert "fitted to short stretches" in " ".join(summary["warnings"])

@@ -34,6 +34,7 @@ from koopdict.equations.search.library import (
     Support,
     parameters_of,
 )
+from koopdict.formulas.calculus import number
 from koopdict.formulas.syntax import Node, named, times
 from koopdict.numerics.least_squares import span
 
@@ -66,7 +67,7 @@ class Points:
         orders = Variables(model.columns, [self.x], "", library.variables).orders()
         matrices = {k: stencils(self.x, k, model.periodic, coarser) for _, (k,) in orders.values()}
         local = [
-            {"x": _number(self.x[j])}
+            {"x": number(float(self.x[j]))}
             | {
                 name: self._sum(model.columns[field], matrices[k][[j]].toarray()[0])
                 for name, (field, (k,)) in orders.items()
@@ -78,18 +79,14 @@ class Points:
             rates += [[summand.replaced(known) for summand in own] for known in local]
         unknown = {entry.name: (-math.inf, math.inf) for entry in entries}
         unknown |= {each.name: each.bounds for each in parameters_of(entries) if each.has_slope}
-        signals = {name: (name, _number(0)) for name in self.columns if name not in self.states}
+        signals = {name: (name, number(0.0)) for name in self.columns if name not in self.states}
         outputs = [[named(name)] for name in self.states]
         return ODE(self.states, rates, outputs, signals, "t", library.values, unknown)
 
     def _sum(self, field: str, weights: np.ndarray) -> Node:
         used = np.flatnonzero(np.abs(weights) > 1e-10 * np.abs(weights).max())
-        parts = (times(_number(weights[j]), named(self.name(field, j))) for j in used)
+        parts = (times(number(float(weights[j])), named(self.name(field, j))) for j in used)
         return reduce(lambda a, b: Node("+", (a, b)), parts)
-
-
-def _number(value: float) -> Node:
-    return Node("number", value=float(value))
 
 
 def stride_of(model: Equations) -> int:

@@ -71,6 +71,8 @@ def laid_over(model: Written, data: Measurements, sizes: Mapping[str, float]) ->
     scales[: len(model.measured)] = data.spread[: len(model.measured)]
     free = len(model.unknown_starts) + len(model.per_run)
     likelihood = first_likelihood(model, data, scales, free, least=1e-3)
+    if not model.law.open:  # a law may be a rough one, and a stated noise asks for least squares
+        likelihood = replace(likelihood, astray=0.7 if data.noise == "auto" else np.inf)
     return Fit(likelihood, ode, np.append([ode.known[name] for name in ode.unknown], starts))
 
 
@@ -98,6 +100,9 @@ def fit_law(posed: Posed, plan: Plan, init: Mapping[str, float], progress: Progr
             fit = _polished(model, replace(fit, geometric=search.positive))
         curvature, profiles = _profiled(model, fit, sizes)
         optima = [] if len(model.kept) else _distinct(curvature, profiles, optima, model)
+        if twin := _plainer_twin(curvature.fit, optima, sizes):
+            optima = [curvature.fit, *(each for each in optima if each is not twin)]
+            curvature, profiles = _profiled(model, _polished(model, twin), sizes)
     except KeyboardInterrupt:
         if not search.ends:
             raise
@@ -257,6 +262,17 @@ def _distinct(
             if other.deviance < best.deviance + curvature.limit and is_new(other, known):
                 found.append(other)
     return found[:_MOST_RIVALS]
+
+
+def _plainer_twin(best: Fit, optima: list[Fit], sizes: Mapping[str, float]) -> Fit | None:
+    """Give an optimum that fits just as well, if it is nearer to the natural sizes."""
+
+    def distance(fit: Fit) -> float:
+        ratios = [x / sizes[name] for name, x in zip(fit.names, fit.point) if x and name in sizes]
+        return np.square(np.log(np.abs(ratios))).sum()
+
+    twins = [each for each in optima if each.deviance < best.deviance + 0.05]
+    return None if (nearest := min([best, *twins], key=distance)) is best else nearest
 
 
 @np.errstate(all="ignore")

@@ -4,7 +4,6 @@ Draws spread over decades around each constant's natural size. Later rounds also
 fit so far, by drawing a few of its constants again.
 """
 
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,11 +20,8 @@ from koopdict.formulas.syntax import NUMPY
 from koopdict.training.progress_bar import tick
 
 _DECADES = 3.0  # on each side of a natural size, at most
-_DRAWS, _STARTS, _FINISHED = (
-    48,
-    8,
-    3,
-)  # in a round: so many are looked at, begun, and fitted in full
+# In a round, so many draws are looked at, begun, and fitted in full.
+_DRAWS, _STARTS, _FINISHED = 48, 8, 3
 _AGREEING = 4  # fits from independent draws that must reach the best optimum
 _SAME = 0.3  # in the deviance, where 4 would be significant
 _NEGATIVE = 2.0  # in the deviance: people write a law so that its constants are positive
@@ -194,7 +190,7 @@ def gathered(fit: Fit, per_run: list[str]) -> Fit:
     def with_starts(starts: np.ndarray) -> Fit:
         return replace(fit, point=np.append(fit.point[: len(fit.ode.unknown)], starts))
 
-    for _ in itertools.repeat(None, 2):
+    for _ in range(2):
         typical = with_starts(np.where(own, np.median(fit.starts, axis=0), fit.starts))
         typical = maximise(
             replace(typical, geometric=frozenset(per_run) | fit.geometric), settled=1e-3

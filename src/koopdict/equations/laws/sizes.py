@@ -82,9 +82,8 @@ class _Balance:
                 if is_known
                 else np.eye(1, len(self.names) + 1, self.names.index(node.value))[0]
             )
-        first, last = parts = [self.of(node.operands[0]), *map(self.of, node.operands[1:])][::1] * (
-            2 // len(node.operands)
-        )
+        parts = list(map(self.of, node.operands))
+        first, last = parts[0], parts[-1]
         if node.operation in _LIKE_ITS_PARTS:
             self.equate(first, last)
             return np.mean([each for each in parts if np.isfinite(each).all()] or parts, axis=0)

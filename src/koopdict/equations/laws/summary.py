@@ -12,6 +12,7 @@ from koopdict.equations.diagnosis.evidence import weigh
 from koopdict.equations.diagnosis.profiles import combination
 from koopdict.equations.diagnosis.rivals import rival_warnings
 from koopdict.equations.laws.fitting import LawFit, with_numbers
+from koopdict.equations.likelihood.annealing import follow
 from koopdict.equations.likelihood.likelihood import Fit
 from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.reconstruction import without_held_out
@@ -20,6 +21,12 @@ from koopdict.equations.stages import Posed
 _UNSETTLED = (
     "The search for the constants never reached its best optimum from an independent start, so a "
     "better optimum may exist. Give bounds or init, or compare another seed."
+)
+
+
+_HELD = (
+    "The law's solution strays from the data, so its constants were fitted to short stretches. "
+    'For plain least squares, set noise="equal"; for a random force, add + s*dW.'
 )
 
 
@@ -72,7 +79,7 @@ def describe(posed: Posed, found: LawFit) -> dict[str, Any]:
         "intervals": intervals,
         "runs": solution.runs(fit, [*model.per_run, *model.states]),
         "run_intervals": by_run,
-        "residual_sum_of_squares": np.square(fit.residuals).sum(where=seen),
+        "residual_sum_of_squares": np.square(_unaided(fit).residuals).sum(where=seen),
         "r_squared": dict(zip(model.sensors, r_squared)),
         "score": r_squared.mean() if held_out_score is None else held_out_score,
         "held_out_score": held_out_score,
@@ -87,6 +94,7 @@ def describe(posed: Posed, found: LawFit) -> dict[str, Any]:
                 lambda: "A bound may be wrong." if pulled else causes.missing_term(fit, model),
                 model.constants,
             ),
+            *[_HELD] * (not fit.is_free),
             *doubts,
             *_too_few(found),
             *pulled.values(),
@@ -101,11 +109,16 @@ def describe(posed: Posed, found: LawFit) -> dict[str, Any]:
 
 def explained(fit: Fit, rows: np.ndarray | bool = True) -> np.ndarray:
     """Give the (sensors,) share of the readings' variance that a solution explains."""
-    data = fit.likelihood.data
+    fit, data = _unaided(fit), fit.likelihood.data
     counted = np.isfinite(data.readings) & (fit.likelihood.seen if rows is True else rows)
     return (
         1 - np.square(fit.residuals).sum(0, where=counted) / counted.sum(0).clip(1) / data.spread**2
     )
+
+
+def _unaided(fit: Fit) -> Fit:
+    """Take away process noise that kept a solution on track, and so would flatter it."""
+    return fit if fit.is_free else follow(fit)
 
 
 def _roles(found: LawFit) -> list[str]:

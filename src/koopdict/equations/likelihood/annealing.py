@@ -16,7 +16,6 @@ from koopdict.equations.likelihood.likelihood import Fit
 from koopdict.equations.likelihood.maximiser import maximise
 
 CHANCE = 10  # in −2 ln L: more than one more unknown gains by chance
-_DIVERGED = 0.5  # of a sensor's spread: a free solution that misses by more says nothing
 
 
 def anneal(fit: Fit, lowest: float | None = None, steps: int = 10) -> Iterator[Fit]:
@@ -110,6 +109,6 @@ def follow(fit: Fit) -> Fit:
 
 def diverges(fit: Fit) -> bool:
     """Tell whether a solution has lost the measurements."""
-    data = fit.likelihood.data
-    allowed = np.maximum(_DIVERGED * data.spread, noise.ABOVE_THE_NOISE * noise.first_levels(data))
+    own, data = fit.likelihood, fit.likelihood.data
+    allowed = np.maximum(own.astray * data.spread, noise.ABOVE_THE_NOISE * noise.first_levels(data))
     return not np.all(fit.misfit < allowed)

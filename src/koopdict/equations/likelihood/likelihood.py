@@ -56,6 +56,7 @@ class Likelihood:
     noise_laws: tuple[str, ...] = ()  # by sensor, once they are known: keys of `noise.LAWS`
     most_steps: int | None = None  # of the integrator in one pass
     loosest: float = 1e-4  # of a state's scale: the error of a step, however noisy the data
+    astray: float = 0.5  # of a sensor's spread: a free solution that misses by more says nothing
 
     @cached_property
     def seen(self) -> np.ndarray:
