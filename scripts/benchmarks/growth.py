@@ -108,11 +108,9 @@ def one_sine() -> Row:
 
 
 def on_fields() -> Iterator[Row]:
-    rng, x, t = (
-        np.random.default_rng(0),
-        np.linspace(0, 2 * np.pi, 128, endpoint=False),
-        np.linspace(0, 4, 200),
-    )
+    rng = np.random.default_rng(0)
+    x = np.linspace(0, 2 * np.pi, 128, endpoint=False)
+    t = np.linspace(0, 4, 200)
 
     def noisy(u: np.ndarray) -> np.ndarray:
         return u + 0.01 * u.std() * rng.normal(size=u.shape)

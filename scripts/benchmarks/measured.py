@@ -128,10 +128,8 @@ def chaos(seed: int) -> Iterator[Trial]:
         rng, t = np.random.default_rng(seed), np.linspace(0, span, 1000)
         start = odeint(rates, rng.uniform(0.05, 0.2, 3) * [1, 2, 0.5], t)[-1]
         clean = odeint(rates, start, t, rtol=1e-9, atol=1e-9)
-        noisy, started = (
-            clean + 0.1 * clean.std(0) * rng.normal(size=clean.shape),
-            time.process_time(),
-        )
+        noisy = clean + 0.1 * clean.std(0) * rng.normal(size=clean.shape)
+        started = time.process_time()
         summary = SINDy(Monomials(3), ["x", "y", "z"]).fit(noisy, t=t).summary()
         exact = [set(own) for own in summary["coefficients"].values()] == list(map(set, equations))
         yield Trial(name, float(not exact), summary, time.process_time() - started)

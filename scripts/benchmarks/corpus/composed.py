@@ -46,10 +46,8 @@ def composition(rng: Generator) -> Law:
     roles = dict(zip("pq", rng.permutation(states).tolist()))
     loser, *others = rng.permutation(states).tolist()
     factors = [loser, *[rng.choice(states)] * (rng.random() < 0.3)] if rng.random() < 0.8 else []
-    term, rate = (
-        "*".join([*sorted(factors), shape.format(**roles)]).replace("*1/", "/"),
-        around(rng, 1.2),
-    )
+    term = "*".join([*sorted(factors), shape.format(**roles)]).replace("*1/", "/")
+    rate = around(rng, 1.2)
     equations: dict[str, dict[str, float]] = {}
     for name in states:
         source = rng.choice(["1", name, *(each for each in states if each != name)])

@@ -66,10 +66,8 @@ def attempt_field(seed: int) -> FieldTrial:
             return FieldTrial(
                 design, law, np.inf, [], [str(refusal)], time.process_time() - started
             )
-    seconds, rates = (
-        time.process_time() - started,
-        model.predict(other.fields, x=[box.x] * len(space), t=t),
-    )
+    seconds = time.process_time() - started
+    rates = model.predict(other.fields, x=[box.x] * len(space), t=t)
     rates = rates if isinstance(rates, dict) else {"u": rates}
     inside = slice(None), *[slice(6, -6)] * len(space)
     error = max(

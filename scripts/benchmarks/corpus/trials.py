@@ -87,10 +87,8 @@ def error_of_operon(trial: Trial) -> float:
     problem, states, box = trial.problem, list(trial.problem.law.equations), _box(trial.problem)
     true = dict(zip(states, problem.rates(box["t"], *map(box.get, states), None)))
     names = states + ["t"] * ("t)" in str(problem.law.equations))
-    t, runs = (
-        problem.measured[0]["t"].to_numpy(),
-        [run[names].to_numpy() for run in problem.measured],
-    )
+    t = problem.measured[0]["t"].to_numpy()
+    runs = [run[names].to_numpy() for run in problem.measured]
     points = np.column_stack([box[name] for name in names])
     fronts = operon_fronts(t, runs, points, trial.seconds)
     return max(

@@ -35,10 +35,8 @@ def on_classics() -> Iterator[Row]:
         fits = [fitted(law, table(path), noise="equal", seed=seed) for seed in SEEDS]
         nearby = fitted(Law(law, published), table(path), noise="equal", search=False)[0]
         squares = [summary["residual_sum_of_squares"] for summary, _ in fits]
-        excess, seconds = (
-            max(squares) / nearby["residual_sum_of_squares"] - 1,
-            max(s for _, s in fits),
-        )
+        excess = max(squares) / nearby["residual_sum_of_squares"] - 1
+        seconds = max(s for _, s in fits)
         off = max(
             abs(s["parameters"][k] / value - 1) for s, _ in fits for k, value in published.items()
         )

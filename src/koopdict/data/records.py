@@ -40,9 +40,7 @@ class Series(Record):
     trajectories: list[np.ndarray]  # (samples, columns), maybe memory-mapped; NaN: not measured
     names: list[str]  # of the columns, usable in formulas
     units: dict[str, str] = field(default_factory=dict)  # by name, where the source tells them
-    times: list[np.ndarray] | None = (
-        None  # (samples,), rising; the same for replicates, and at steps
-    )
+    times: list[np.ndarray] | None = None  # (samples,), rising; equal for replicates and at steps
     time_name: str = "t"
     time_unit: str | None = None  # of `times` and `dt`, where the source tells it
     dt: float | None = None  # the time between samples, where it is known without `times`
@@ -76,10 +74,8 @@ class Series(Record):
         if not (self.targets and self.target_names):
             return self
         runs = list(map(np.hstack, zip(self.trajectories, self.targets)))
-        names, angles = (
-            [*self.names, *self.target_names],
-            self.angles + [False] * len(self.target_names),
-        )
+        names = [*self.names, *self.target_names]
+        angles = self.angles + [False] * len(self.target_names)
         return replace(
             self, trajectories=runs, names=names, periodic=angles, targets=None, target_names=None
         )

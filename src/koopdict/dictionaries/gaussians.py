@@ -125,10 +125,8 @@ class Gaussians(Dictionary):
         z = (x - self.standardise.shift[:, None]) / self.standardise.scale[:, None]
         even = z.square()
         if any(self.angles):
-            even, z = (
-                z.cos().where(self.is_angle[:, None], even),
-                z.sin().where(self.is_angle[:, None], z),
-            )
+            even = z.cos().where(self.is_angle[:, None], even)
+            z = z.sin().where(self.is_angle[:, None], z)
         return torch.cat([even, z, torch.ones_like(z[..., :1, :])], dim=-2)
 
     def exponent_weights(self) -> Tensor:

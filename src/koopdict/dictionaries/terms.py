@@ -82,10 +82,8 @@ class Terms(Dictionary):
     def _limits(self, name: str) -> tuple[float, float]:
         try:
             low, high = (self.bounds or {}).get(name, (None, None))
-            low, high = (
-                float("-inf" if low is None else low),
-                float("inf" if high is None else high),
-            )
+            low = float("-inf" if low is None else low)
+            high = float("inf" if high is None else high)
             start = float((self.init or {}).get(name, min(max(0, low), high)))
         except (TypeError, ValueError):
             raise InputError(

@@ -45,9 +45,8 @@ def far_moves(
             # Process noise keeps each equation's error in its own state.
             held = annealing.under_likeliest_gain(fit, 0).under(gain=0.3)
             memories = [noise.correlation_time(x[:, None]) for x in held.filtered.innovations.T]
-            growing = sorted(growing, key=lambda e: -len(best.terms(e)) / 10 - memories[e])[
-                :_MOST_GROWING
-            ]
+            growing.sort(key=lambda e: -len(best.terms(e)) / 10 - memories[e])
+            growing = growing[:_MOST_GROWING]
         return screening.propose(best, growing, scorer.criterion.price, not verdict.is_improvable)
 
     return propose

@@ -32,7 +32,6 @@ def random(model: Equations, data: Measurements, noise: Mapping[str, float]) -> 
     """Take the readings for the states. What was not measured is at rest."""
     count = len(model.measured)
     states = np.zeros((len(data.times), len(model.states)))
-    states[:, :count] = np.where(np.isnan(data.values), np.nanmean(data.values, 0), data.values)[
-        :, :count
-    ]
+    readings = data.values[:, :count]
+    states[:, :count] = np.where(np.isnan(readings), np.nanmean(readings, 0), readings)
     return Followed(model, data, arguments(model, data, states), np.array([*noise.values()]))

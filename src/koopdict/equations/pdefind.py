@@ -120,15 +120,15 @@ class PDEFind(Discovery):
         edges = edges_of(filled(first, [t, *fields.space])[0][..., list(map(columns.index, names))])
         periodic = edges in ("periodic", "repeated")
         model = Equations(
-            dictionary,
-            np.zeros(0),
-            names,
-            "pde",
-            columns,
-            "t",
-            fields.space,
-            periodic,
-            second,
+            dictionary=dictionary,
+            coefficients=np.zeros(0),
+            names=names,
+            kind="pde",
+            columns=columns,
+            time_name="t",
+            space=fields.space,
+            periodic=periodic,
+            second_order=second,
             edges=edges,
         )
         if self.refine and not _is_fittable(model):

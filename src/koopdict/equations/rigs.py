@@ -32,10 +32,8 @@ def with_discrepancy(search: DearSearch) -> DearSearch | None:
         return None
     # Data without noise still hold the errors of the solver that made them.
     of_a_solver = np.minimum(100 * fit.misfit, 10 * noise.PRECISION * spread)
-    discrepancy, variances = (
-        np.maximum(noise.negligible(3 * fit.noise, spread), of_a_solver),
-        fit.likelihood.variances,
-    )
+    discrepancy = np.maximum(noise.negligible(3 * fit.noise, spread), of_a_solver)
+    variances = fit.likelihood.variances
     # Where the noise grows with the signal, small readings are no more exact than the law is.
     floors = np.minimum(discrepancy**2, variances.mean(0))
     fit = fit.under(discrepancy=discrepancy, variances=np.maximum(variances, floors))

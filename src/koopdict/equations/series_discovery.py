@@ -153,10 +153,8 @@ class SeriesDiscovery(Discovery):
             _check_random(model, self.refine)
         data, doubts = posing.measured(model, series, self.noise)
         table = torch.from_numpy(np.nan_to_num(np.c_[data.times, data.readings, data.inputs]))
-        rows, constant = (
-            Regression(table, table[:, 1:2]),
-            Terms(["1"]).build([model.time_name, *data.names, *model.inputs]),
-        )
+        rows = Regression(table, table[:, 1:2])
+        constant = Terms(["1"]).build([model.time_name, *data.names, *model.inputs])
         return Posed(
             record=series,
             objective=Residual(Projection(constant, rows), np.ones((1, 1), bool), self._solver),
@@ -220,16 +218,16 @@ class SeriesDiscovery(Discovery):
         kind = "ode" if series.target_names is None else "target"
         names = series.target_names or [*self._states(columns), *hidden]
         model = Equations(
-            dictionary,
-            np.zeros(0),
-            names,
-            kind,
-            columns,
-            clock or "",
-            [],
-            False,
-            self._second_order(columns),
-            hidden,
+            dictionary=dictionary,
+            coefficients=np.zeros(0),
+            names=names,
+            kind=kind,
+            columns=columns,
+            time_name=clock or "",
+            space=[],
+            periodic=False,
+            second_order=self._second_order(columns),
+            hidden=hidden,
         )
         self._check_model(model, series)
         return model

@@ -122,10 +122,8 @@ class Simulator:
         ode, known = model.ode, model.parameters | dict(numbers)
         constants = {name: known.get(name, value) for name, value in ode.constants().items()}
         start = np.append(start, [known.get(name, 0) for name in ode.states[len(start) :]])
-        tape, signals = (
-            ode.tape.loaded(constants),
-            [(self.curves[u], lag) for u, lag in ode.lags(constants)],
-        )
+        tape = ode.tape.loaded(constants)
+        signals = [(self.curves[u], lag) for u, lag in ode.lags(constants)]
         timeline, states = Timeline.of(times, signals), np.zeros((len(times), len(start)))
         work = Work.of(
             tape, np.full(len(start), smallest), _TOLERANCE, budget + 300 * len(timeline.times)

@@ -117,10 +117,8 @@ def _with_ranges(verdict: Verdict, data: Measurements | None) -> Verdict:
 def _uncertainty(model: Equations, root: np.ndarray) -> Uncertainty:
     """Name the rows of a covariance's root: the kept coefficients by equation, and then w."""
     places = dict(sorted(model.places.items(), key=lambda item: item[1][::-1]))
-    values, terms = (
-        {name: model.coefficients[place] for name, place in places.items()},
-        model.dictionary,
-    )
+    values = {name: model.coefficients[place] for name, place in places.items()}
+    terms = model.dictionary
     bounds = np.tile([[-np.inf], [np.inf]], len(values))
     if isinstance(terms, Terms):
         values, bounds = values | model.parameters, np.hstack([bounds, terms.limits.numpy()])

@@ -133,10 +133,8 @@ class Written(Equations):
         return {name: self.law.rates[name] for name in self.names} or self.observed
 
     def evaluate(self, variables: Mapping[str, Any]) -> np.ndarray:
-        known, shape = (
-            {**self.parameters, **variables},
-            np.broadcast_shapes(*map(np.shape, variables.values())),
-        )
+        known = {**self.parameters, **variables}
+        shape = np.broadcast_shapes(*map(np.shape, variables.values()))
         sides = [
             np.broadcast_to(each.evaluate(known, NUMPY), shape) for each in self._sides.values()
         ]

@@ -46,11 +46,9 @@ def _paths(found: Followed) -> Figure:
     names, longest = data.names[:_MOST_SENSORS], int(np.argmax(np.diff(data.edges)[:_MOST_RUNS]))
     figure, axes = panels(3 * len(names), "Simulated paths beside the data")
     for j, (name, (course, histogram, memory)) in enumerate(zip(names, axes.reshape(-1, 3))):
-        times, values, paths = (
-            data.times[runs[longest]],
-            data.values[runs[longest], j],
-            made[longest][..., j],
-        )
+        times = data.times[runs[longest]]
+        values = data.values[runs[longest], j]
+        paths = made[longest][..., j]
         every = data.values[: runs[-1].stop, j], np.concatenate([x[..., j].ravel() for x in made])
         low, high = np.nanquantile(np.concatenate(every), [0.001, 0.999])
         bins = np.linspace(low, high, 40).tolist()

@@ -17,9 +17,8 @@ _SHOWN_STEPS, _SHOWN_STATES = 200, 3
 def free_runs(run: Run) -> Figure:
     """Draw each way's error by horizon, and the final model's run along a stretch of the data."""
     summary, model, record = run.summary, run.estimator.model_, run.record
-    states = np.flatnonzero(~model.is_input)[
-        : _SHOWN_STATES * bool(record and record.targets is None)
-    ]
+    count = _SHOWN_STATES if record and record.targets is None else 0
+    states = np.flatnonzero(~model.is_input)[:count]
     figure, (curves, *axes) = panels(1 + len(states), "Free runs", across=2)
     for name, errors in summary["free_run"]["errors"].items():
         is_used = name == summary["free_run"]["stepping"]

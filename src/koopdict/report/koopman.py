@@ -204,10 +204,8 @@ def _implied_timescales(implied: dict[str, Any], summary: dict[str, Any]) -> Fig
 def _chapman_kolmogorov(test: dict[str, Any], summary: dict[str, Any]) -> Figure:
     count = len(test["eigenpairs"])
     figure, axes = panels(count, "Chapman–Kolmogorov test", across=2 if count == 4 else 3)
-    times, label = (
-        np.array(test["lags"]) * summary["dt"],
-        answer.with_unit("time", summary["time_unit"]),
-    )
+    times = np.array(test["lags"]) * summary["dt"]
+    label = answer.with_unit("time", summary["time_unit"])
     for j, (axis, number) in enumerate(zip(axes, test["eigenpairs"])):
         axis.fill_between(times, *test["intervals"][:, :, j].T, alpha=0.2)
         axis.plot(times, test["measured"][:, j], "o", label="data, with the band that passes")

@@ -61,11 +61,9 @@ class Learner(lightning.LightningModule):
         return self.problem
 
     def _adopt(self, problem: Problem) -> None:
-        self.problem, self.objective, self.solver = (
-            problem,
-            problem.objective,
-            self.template._solver,
-        )
+        self.problem = problem
+        self.objective = problem.objective
+        self.solver = self.template._solver
         rows, learns = self.objective.warm_up_rows, self.objective.dictionary.learned()
         self.warms_up = bool(
             self.solver.exact and learns and rows and len(problem.rows) >= _WARM_UP_RATIO * rows

@@ -1,7 +1,7 @@
 """The layouts of laboratory tables: one value in each row, dosing records, and replicates."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -107,18 +107,14 @@ def _widened(table: Table, taken: list[int]) -> Table:
             f"{table.place(int((frame[quantity] == '').argmax()))} names no quantity. Mend or "
             "remove the row."
         )
-    rows = frame.pivot(index=[*runs, time, "repeat"], columns=quantity, values="row")[
-        frame[quantity].unique()
-    ]
+    rows = frame.pivot(index=[*runs, time, "repeat"], columns=quantity, values="row")
+    rows = rows[frame[quantity].unique()]
     first = rows.min(axis=1).to_numpy(int)
-    labels, columns = (
-        [table.labels[i] for i in [*runs, time]],
-        [table.columns[i][first] for i in [*runs, time]],
-    )
+    labels = [table.labels[i] for i in [*runs, time]]
+    columns = [table.columns[i][first] for i in [*runs, time]]
     for index in [value, *(i for i in numbers if i != value)]:
-        cells = np.append(table.blocks([index], gaps=True)[0], np.nan)[
-            rows.fillna(-1).to_numpy(int)
-        ]
+        column = np.append(table.blocks([index], gaps=True)[0], np.nan)
+        cells = column[rows.fillna(-1).to_numpy(int)]
         if index != value and (np.fmin.reduce(cells, 1) == np.fmax.reduce(cells, 1)).all():
             labels, columns = [*labels, table.labels[index]], [*columns, np.fmin.reduce(cells, 1)]
             continue
@@ -149,9 +145,7 @@ def frames(data: Any) -> tuple[Any, list[str], list[str]]:
     if isinstance(data, list | tuple) and data and all(hasattr(each, "dtypes") for each in data):
         parts, notes, doubts = zip(*map(frames, data))
         runs = [run for part in parts for run in (part if isinstance(part, list) else [part])]
-        return runs, *(
-            [*dict.fromkeys(text for own in texts for text in own)] for texts in (notes, doubts)
-        )  # type: ignore[return-value]
+        return runs, _distinct(notes), _distinct(doubts)
     if not (hasattr(data, "columns") and hasattr(data, "iloc") and len(data)):
         return data, [], []
     given = as_table(data, "x")
@@ -164,11 +158,8 @@ def frames(data: Any) -> tuple[Any, list[str], list[str]]:
         and table.kind(time or 0) == "numbers"
         and stalls(table.numbers(time or 0), repeats=True).size
     ):
-        runs = (
-            []
-            if (index := id_column(table, time or 0, table.numbers(time or 0))) is None
-            else [index]
-        )
+        index = id_column(table, time or 0, table.numbers(time or 0))
+        runs = [] if index is None else [index]
     if table is given and not runs and all(column.dtype.kind != "O" for column in table.columns):
         return data, [], []
     kinds = {i: table.kind(i) for i in range(len(table.names)) if i not in runs}
@@ -179,6 +170,10 @@ def frames(data: Any) -> tuple[Any, list[str], list[str]]:
     parts = [_frame(part, kept) for part in table.split(runs).values()]
     table.notes += [f"{table.titles[i]} marks {len(parts)} trajectories." for i in runs[:1]]
     return parts if parts[1:] else parts[0], table.notes, table.warnings
+
+
+def _distinct(lists: Sequence[list[str]]) -> list[str]:
+    return list(dict.fromkeys(text for own in lists for text in own))
 
 
 def _frame(table: Table, indices: list[int]) -> Any:

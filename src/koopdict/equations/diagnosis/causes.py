@@ -114,10 +114,8 @@ def missing_term(fit: Fit, model: Written) -> str:
     if fit.deviance == np.inf or not options:
         return UNCLEAR
     probes = [Probe(model.states.index(model.driven[e]), parse(term)) for e, term in options]
-    table, count = (
-        linearise(replace(fit, ode=replace(fit.ode, probes=probes))).triangle,
-        len(fit.ode.unknown),
-    )
+    table = linearise(replace(fit, ode=replace(fit.ode, probes=probes))).triangle
+    count = len(fit.ode.unknown)
     whole = _least_squares(table[:, [*range(count), -1]])[0]
     left = [
         _least_squares(table[:, [*range(count), count + j, -1]])[0] for j in range(len(options))

@@ -114,9 +114,8 @@ def _left_out(fit: Fit) -> float:
 def _next_start(fit: Fit, rival: Fit, box: Box) -> dict[str, float] | None:
     """Give the start from which a run like the first would part the two most, beside the noise."""
     own, order = fit.likelihood, np.argsort(-np.square(box.gaps(rival.ode, rival.constants)).sum(0))
-    starts = np.column_stack([box.points[name] for name in fit.ode.states])[
-        order[: 4 * _STARTS : 4]
-    ]
+    points = np.column_stack([box.points[name] for name in fit.ode.states])
+    starts = points[order[: 4 * _STARTS : 4]]
     rows = [np.arange(own.data.edges[0], min(own.data.edges[1], 500))]
     gaps = []
     for start in starts:

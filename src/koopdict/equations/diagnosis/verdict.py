@@ -61,9 +61,7 @@ class Verdict:
     rivals: list[list[str]] = field(default_factory=list)
     outliers: dict[str, list[list[int]]] = field(default_factory=dict)  # [trajectory, row]
     evidence: Evidence | None = None
-    allowance: np.ndarray | float = (
-        0.0  # the misfit that the way of solving, or a random force, causes
-    )
+    allowance: np.ndarray | float = 0.0  # the misfit from the way of solving, or a random force
     is_refuted: bool = False  # by the pattern of the misfit, whatever its size
 
     @property

@@ -85,9 +85,8 @@ def _judged(posed: Posed, points: Points, fit: Fit) -> tuple[Verdict, list[Advan
     def by_field(values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), count, -1).mT
 
-    levels = noise_and_spread(prepared(model, fields), list(map(model.columns.index, model.names)))[
-        0
-    ]
+    places = list(map(model.columns.index, model.names))
+    levels, _ = noise_and_spread(prepared(model, fields), places)
     verdict = Verdict(
         names=model.names,
         noise=levels,

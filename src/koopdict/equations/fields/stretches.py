@@ -81,9 +81,8 @@ class Stretch:
         driving = over_time(times, inputs, shape, 3) if model.inputs else None
         kept = slice(None, None, -(-len(times) // _SNAPSHOTS))
         lines = Lines(model, space, False, held, course, driving, coarser)
-        path = lines.solve(states[0], times[kept], tolerances, _MOST_STEPS[len(space) - 1])[
-            ..., : len(model.names)
-        ]
+        path = lines.solve(states[0], times[kept], tolerances, _MOST_STEPS[len(space) - 1])
+        path = path[..., : len(model.names)]
         measured = self.run.values[kept][..., [model.fields.index(name) for name in model.names]]
         measured = np.where(self.run.gaps[kept][..., None], np.nan, measured)
         return Advanced(times[kept], space, measured, np.where(held[..., None], np.nan, path))
@@ -163,10 +162,8 @@ class Stretches:
         (equations,) mean squares by which the two differ until then.
         """
         rng = np.random.default_rng(0)
-        noisier, moving = (
-            part.whole.values[..., : len(model.columns)].copy(),
-            self.places[: len(model.names)],
-        )
+        noisier = part.whole.values[..., : len(model.columns)].copy()
+        moving = self.places[: len(model.names)]
         noisier[..., moving] += self.noise[: len(moving)] * rng.normal(
             size=noisier[..., moving].shape
         )

@@ -141,10 +141,8 @@ class RandomFinding:
 
     @property
     def notes(self) -> list[str]:
-        data, notes = (
-            self.scorer.data,
-            ["The drift and the random force were fitted to the measurements themselves."],
-        )
+        data = self.scorer.data
+        notes = ["The drift and the random force were fitted to the measurements themselves."]
         if data.longest <= 2:
             notes.append(
                 "In pairs, a sensor's noise cannot be told from the force. It was taken for none."

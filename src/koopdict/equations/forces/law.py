@@ -97,10 +97,8 @@ def interval(fit: RandomFit, name: str, size: float) -> list[float]:
             point = inside.point.copy()
             point[place] = np.clip(value + side * step, low, high)
             trial = maximise(replace(fit, point=point), steps=8, pinned=place)
-            root, reached = (
-                math.sqrt(max(trial.deviance - fit.deviance, 0)),
-                abs(point[place] - value),
-            )
+            root = math.sqrt(max(trial.deviance - fit.deviance, 0))
+            reached = abs(point[place] - value)
             if root >= limit:
                 share = (limit - height) / (root - height) if root < math.inf else 0.5
                 return value + side * (distance + share * (reached - distance))

@@ -231,10 +231,8 @@ class RandomScorer:
 
     def equations(self, estimate: Estimate, fit: RandomFit | None = None) -> Equations:
         """Give an estimate as a model; with its fit, one that can be sampled."""
-        model, own = (
-            self.library.equations(self.drift(estimate)),
-            [e for e in estimate.support if e in self.forces],
-        )
+        model = self.library.equations(self.drift(estimate))
+        own = [e for e in estimate.support if e in self.forces]
         force = Force(
             longest_step=self.data.step,
             pairs=[list(self.forces[entry][0]) for entry in own],

@@ -267,11 +267,9 @@ def _add_slopes(
         for c in range(columns):
             before[i, c] = tangent[i, c]
     for e in range(len(entries)):
-        row, column, slope = (
-            entries[e, 0],
-            entries[e, 1],
-            slopes[e] if math.isfinite(slopes[e]) else 0.0,
-        )
+        row = entries[e, 0]
+        column = entries[e, 1]
+        slope = slopes[e] if math.isfinite(slopes[e]) else 0.0
         if column >= n:
             tangent[row, column - n] += slope
         for c in range(columns if column < n else 0):

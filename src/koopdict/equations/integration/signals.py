@@ -40,10 +40,8 @@ class Timeline(NamedTuple):
         breaks = breaks[(times[0] < breaks) & (breaks < times[-1])]
         extra = breaks[times[np.searchsorted(times, breaks)] != breaks]
         order = np.argsort(nodes := np.r_[times, extra], kind="stable")
-        nodes, powers = (
-            nodes[order],
-            max([1, *(len(s.c) for s, _ in signals if isinstance(s, PPoly))]),
-        )
+        nodes = nodes[order]
+        powers = max([1, *(len(s.c) for s, _ in signals if isinstance(s, PPoly))])
         pieces = np.zeros((len(nodes), len(signals), powers))
         for own, (signal, lag), moments in zip(pieces.swapaxes(0, 1), signals, changes):
             if not isinstance(signal, PPoly):  # rows that share a time keep their order
@@ -101,9 +99,8 @@ class Inputs:
                 parts.append(own._replace(samples=samples))
             self._latest.clear()
             self._latest[lags] = whole = Timeline(*map(np.concatenate, zip(*parts)))
-            for name, column in zip(
-                self.kinds, self.values.T
-            ):  # rows may share a time, not a value
+            # Rows may share a time, but not a value.
+            for name, column in zip(self.kinds, self.values.T):
                 rows = np.flatnonzero(whole.samples >= 0)[np.isfinite(column)]
                 for signal in (j for j, each in enumerate(lags) if each == (name, 0)):
                     whole.pieces[rows, signal, -1] = column[np.isfinite(column)]

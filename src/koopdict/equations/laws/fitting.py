@@ -57,10 +57,8 @@ class LawFit:
 
 def laid_over(model: Written, data: Measurements, sizes: Mapping[str, float]) -> Fit:
     """Give a law under a first likelihood, with unknown hidden starts at their `sizes`."""
-    ode, guessed = (
-        model.ode,
-        guess_states(replace(model, hidden=[], names=model.measured), data)[data.edges[:-1]],
-    )
+    ode = model.ode
+    guessed = guess_states(replace(model, hidden=[], names=model.measured), data)[data.edges[:-1]]
     starts = np.zeros((len(guessed), len(ode.states)))
     known = dict(zip(model.states, guessed.T)) | {name: sizes[name] for name in model.hidden}
     known |= {name: model.constants[name] for name in model.per_run}

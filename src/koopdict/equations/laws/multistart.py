@@ -39,10 +39,8 @@ class Multistart:
         self.places = find_places(
             model.formulas, list(model.constants), set(variables) - set(model.constants)
         )
-        self.is_settled, self._periodograms = (
-            True,
-            dict[tuple[float, str], tuple[np.ndarray, ...]](),
-        )
+        self.is_settled = True
+        self._periodograms = dict[tuple[float, str], tuple[np.ndarray, ...]]()
         self.positive = frozenset(name for name, (low, _) in model.law.bounds.items() if low >= 0)
 
     def run(self, init: Mapping[str, float], is_global: bool) -> None:
@@ -130,40 +128,31 @@ class Multistart:
 
     def _frequency(self, fit: Fit, variable: str) -> float:
         """Draw from a periodogram of what a fit leaves, since a wave is found only from nearby."""
-        data, key = (
-            self.first.likelihood.data,
-            (fit.deviance if fit is not self.first else 0, variable),
-        )
+        data = self.first.likelihood.data
+        key = (fit.deviance if fit is not self.first else 0, variable)
         if key not in self._periodograms:
-            rows = np.arange(len(data.times))[
-                max(data.runs, key=lambda each: each.stop - each.start)
-            ][:2000]
-            columns = dict(zip(self.model.inputs, data.inputs.T)) | {
-                self.model.time_name: data.times
-            }
-            times, values = (
-                columns[variable][rows],
-                data.values - (fit is not self.first) * np.nan_to_num(fit.filtered.outputs),
-            )
-            grid, powers = (
-                np.arange(2, 4 * len(rows))
-                * math.pi
-                / 4
-                / (np.nanmax(times) - np.nanmin(times) or 1),
-                [],
-            )
-            for column in values[rows].T:
-                t, x = (each[np.isfinite(column + times)] for each in (times, column))
-                if len(t) > 3 and np.ptp(x) and np.ptp(t):
-                    powers.append(
-                        lombscargle(
-                            t, x - np.polynomial.Polynomial.fit(t, x, 1)(t), grid, normalize=True
-                        )
-                    )
-            weights = np.nan_to_num(np.sum([grid * 1e-30, *powers], axis=0)) ** 2 * grid
-            self._periodograms[key] = grid, weights / weights.sum()
+            longest = max(data.runs, key=lambda each: each.stop - each.start)
+            rows = np.arange(longest.start, longest.stop)[:2000]
+            columns = dict(zip(self.model.inputs, data.inputs.T))
+            columns[self.model.time_name] = data.times
+            values = data.values - (fit is not self.first) * np.nan_to_num(fit.filtered.outputs)
+            self._periodograms[key] = _periodogram(columns[variable][rows], values[rows])
         grid, shares = self._periodograms[key]
         return float(self.rng.choice(grid, p=shares))
+
+
+def _periodogram(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give angular frequencies and the odds of each, from (samples, sensors) values with gaps."""
+    duration = np.nanmax(times) - np.nanmin(times) or 1
+    grid = np.arange(2, 4 * len(times)) * math.pi / 4 / duration
+    powers = [grid * 1e-30]
+    for column in values.T:
+        t, x = (each[np.isfinite(column + times)] for each in (times, column))
+        if len(t) > 3 and np.ptp(x) and np.ptp(t):
+            trend = np.polynomial.Polynomial.fit(t, x, 1)(t)
+            powers.append(lombscargle(t, x - trend, grid, normalize=True))
+    weights = np.nan_to_num(np.sum(powers, axis=0)) ** 2 * grid
+    return grid, weights / weights.sum()
 
 
 def _within(value: float, bounds: tuple[float, float] | None, rng: np.random.Generator) -> float:

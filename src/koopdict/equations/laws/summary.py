@@ -151,9 +151,7 @@ def _intervals(found: LawFit) -> tuple[dict[str, Any], list[dict[str, Any]], dic
             )
             intervals[name], implied = ends, (ends[1] - ends[0]) / 4
             if name not in model.per_run and 1.5 * implied < curved[name]:
-                errors[name] = (
-                    implied  # where the residuals are large, the slopes miss some curvature
-                )
+                errors[name] = implied  # under large residuals the slopes miss some curvature
             by_run[number] |= {name: ends} if name in model.per_run else {}
         if name in model.per_run:
             values = np.array([run.centre[place] for run in runs])

@@ -85,10 +85,8 @@ class Likelihood:
     @cached_property
     def record(self) -> Record:
         """A velocity's process noise gives it its position's bandwidth. Replicates get none."""
-        process, data = (
-            np.zeros((len(self.variances) * bool(self.gain), len(self.scales))),
-            self.data,
-        )
+        process = np.zeros((len(self.variances) * bool(self.gain), len(self.scales)))
+        data = self.data
         for state, sensor, is_velocity in self.corrections if self.gain else ():
             unit = (
                 self.gain / data.spacing
@@ -115,9 +113,7 @@ class Fit:
     likelihood: Likelihood
     ode: ODE
     point: np.ndarray  # the ODE's unknowns, and then each run's start
-    geometric: frozenset[str] = (
-        frozenset()
-    )  # unknowns and states that move by factors, not by steps
+    geometric: frozenset[str] = frozenset()  # the names that move by factors, not by steps
     pinned: int | None = None  # the place in the point that stays as it is
 
     def under(self, **changes: Any) -> Fit:
@@ -159,10 +155,8 @@ class Fit:
             (t[:-1, None] + np.diff(t)[:, None] * shares)[np.diff(t) > 0].ravel()
             for t in (own.data.times[rows] for rows in samples)
         ]
-        data, firsts = (
-            replace(own.data, given=None).at(samples, more),
-            [rows[0] for rows in samples],
-        )
+        data = replace(own.data, given=None).at(samples, more)
+        firsts = [rows[0] for rows in samples]
         assert data.given is not None
         inputs = replace(own.inputs, times=data.times, values=data.inputs, runs=data.runs)
         variances, ode = own.variances[np.maximum.accumulate(data.given)], self.ode

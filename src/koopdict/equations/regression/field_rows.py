@@ -83,10 +83,8 @@ def field_rows(
     The `coordinates` follow the dictionary's variables, and then come the `fluxes`.
     """
     names = [*model.arguments, *coordinates, *(each.text for each in fluxes)]
-    variables, whole = (
-        Variables(model.fields, fields.space, "t", names, fluxes),
-        prepared(model, fields),
-    )
+    variables = Variables(model.fields, fields.space, "t", names, fluxes)
+    whole = prepared(model, fields)
     runs, times, gaps, rough = (
         [getattr(run, part) for run in whole] for part in ("values", "times", "gaps", "rough")
     )

@@ -94,9 +94,8 @@ def guess_hidden(
         states[:, known:], rates[:, known:] = hidden, _smoothed(data, hidden, denoise=False)[1]
         values = arguments(model, data, states)
         sample = torch.from_numpy(np.column_stack([values[name] for name in model.arguments]))
-        drawn = terms.propose(sample, torch.from_numpy(rng.uniform(0.6, 0.9, (1, len(terms.raw)))))[
-            0
-        ]
+        quantiles = torch.from_numpy(rng.uniform(0.6, 0.9, (1, len(terms.raw))))
+        drawn = terms.propose(sample, quantiles)[0]
         parameters = {
             name: old if name in lags else new
             for (name, old), new in zip(model.parameters.items(), drawn[0].tolist())

@@ -141,19 +141,16 @@ class Contexts:
         for own, each in zip(base, candidates):
             # A listed term's parameter cannot have another value in the subset than in the term.
             if isinstance(each.source, Term) and (mine := set(each.source.parameters)):
-                own[
-                    :, [any(mine & set(t.parameters) for t in subset) for subset in self.subsets]
-                ] = np.inf
+                clashes = [any(mine & set(t.parameters) for t in terms) for terms in self.subsets]
+                own[:, clashes] = np.inf
         return base
 
     def scan(self, candidates: Sequence[Candidate], draws: Sequence[np.ndarray]) -> list[Pick]:
         """Give each candidate the best of its (draws, names) numbers, if it is defined at any."""
         picks, target = [], self.response.target
         for batch in _batches([len(each) for each in draws]):
-            own, firsts = (
-                [candidates[j] for j in batch],
-                np.cumsum([0, *(len(draws[j]) for j in batch)]),
-            )
+            own = [candidates[j] for j in batch]
+            firsts = np.cumsum([0, *(len(draws[j]) for j in batch)])
             columns = self._columns(own, [draws[j] for j in batch])
             norms = np.sqrt(np.einsum("ij,ij->i", columns, columns))
             columns /= norms[:, None] + 1e-300
@@ -162,9 +159,8 @@ class Contexts:
                 self._left(columns, columns).clip(0) + 1e-14
             )
             gains[norms == 0] = -np.inf
-            costs = self._deviance(self.squares - np.maximum.reduceat(gains, firsts[:-1]))[
-                :, None
-            ] + self._base(own)
+            squares = self.squares - np.maximum.reduceat(gains, firsts[:-1])
+            costs = self._deviance(squares)[:, None] + self._base(own)
             for j, cost, chosen, first, end in zip(
                 batch, costs.min(2), costs.argmin(2), firsts, firsts[1:]
             ):
@@ -200,20 +196,16 @@ class Contexts:
         return polished
 
     def _polished(self, picks: list[Pick], steps: int) -> list[Pick]:
-        candidates, values = (
-            [each.candidate for each in picks],
-            np.array([each.tracks for each in picks]),
-        )
+        candidates = [each.candidate for each in picks]
+        values = np.array([each.tracks for each in picks])
         base, best = self._base(candidates), values.copy()
         lowest, chosen = np.full(values.shape[:2], np.inf), np.zeros(values.shape[:2], int)
         for _ in range(steps):
             subsets, costs, hopes, changes = self._step(candidates, values, base)
             is_better = costs < lowest
-            best[is_better], lowest[is_better], chosen[is_better] = (
-                values[is_better],
-                costs[is_better],
-                subsets[is_better],
-            )
+            best[is_better] = values[is_better]
+            lowest[is_better] = costs[is_better]
+            chosen[is_better] = subsets[is_better]
             # The cost may rise on the way to a smaller subset, while the promise still holds.
             onward = is_better | (hopes < lowest - 1)
             values = np.where(onward[..., None], values + changes, (values + best) / 2)
@@ -273,9 +265,8 @@ class Contexts:
         growth = np.nan_to_num(np.moveaxis(_NUDGE * factors[1:] / factors[0], 0, 2)) * (nudges != 0)
         longest = np.maximum(growth / 2, -growth / 0.7).max(2).clip(1)
         now = np.where(norms[0] > 1e-300, costs[0].min(2), np.inf)
-        hopes = now + (costs[1].min(2) - now) / np.sqrt(
-            longest
-        )  # a long step may not keep its promise
+        # A long step may not keep its promise.
+        hopes = now + (costs[1].min(2) - now) / np.sqrt(longest)
         return subsets, now, hopes, values * growth / longest[..., None]
 
     def coefficients(self, terms: list[Term], values: Mapping[str, float]) -> np.ndarray:

@@ -169,9 +169,8 @@ class Grammar:
         """Yield the terms that are one move away."""
         for factor in self._factors:
             yield multiplied(*product, factor)
-            for name in {f.name for f in product} & _variables(
-                (factor,)
-            ):  # it takes that one's place
+            # Or it takes the place of one of its own variables.
+            for name in {f.name for f in product} & _variables((factor,)):
                 yield multiplied(*product, Factor(name, -1), factor)
         yield from self._edits(product)
 

@@ -58,9 +58,7 @@ class Growth:
             if entry.term.is_grown or (entry.term in own and degree(entry.term.formula) is not None)
         ]
         states, found = self.states, dict[Product, Pick | None]()
-        if (
-            len(states) > _MOST_VARIABLES
-        ):  # any state may enter alone, and then the likeliest together
+        if len(states) > _MOST_VARIABLES:  # each is tried alone, and then the likeliest together
             alone = (each for name in states for each in Grammar([name], self.signed).moves(()))
             names = [
                 n for pick in self._tried(alone, found)[:2] for n in pick.candidate.formula.names
@@ -100,10 +98,8 @@ class Growth:
 
     def _tried(self, products: Iterable[Product], found: dict[Product, Pick | None]) -> list[Pick]:
         """Scan the products that are new, polish the most promising, and rank all that were."""
-        contexts, new = (
-            self.contexts,
-            [each for each in dict.fromkeys(products) if each not in found],
-        )
+        contexts = self.contexts
+        new = [each for each in dict.fromkeys(products) if each not in found]
         found |= dict.fromkeys(new)
         longest = 1 + contexts.allowance / contexts.price
         candidates = [each for each in map(self._candidate, new) if each and each.length < longest]

@@ -217,10 +217,8 @@ def freed(search: Search[LikelihoodScorer]) -> Search[LikelihoodScorer] | None:
     None: the solution still needs it in the end, as under a random force.
     """
     while not (fit := search.scorer.bind(search.best)).is_free:
-        scorer, fit = (
-            replace(search.scorer),
-            maximise(fit.under(gain=lower_gain(fit), most_steps=None)),
-        )
+        scorer = replace(search.scorer)
+        fit = maximise(fit.under(gain=lower_gain(fit), most_steps=None))
         if fit.deviance == math.inf:
             return None
         search = Search(scorer, scorer.adopt(fit, search.best.support))

@@ -84,10 +84,8 @@ class Driven(Spectrum):
 
     @torch.no_grad()
     def run(self, x: np.ndarray, inputs: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        windows, states = (
-            torch.tensor(x, dtype=torch.float64),
-            torch.tensor(self.layout.features(False) - 1),
-        )
+        windows = torch.tensor(x, dtype=torch.float64)
+        states = torch.tensor(self.layout.features(False) - 1)
         transition, entry = torch.tensor(self.transition[:, 1:]), torch.tensor(self.entry[:, 1:])
         lift = self.features.dictionary.prepared()
         lifted = lift(windows)  # without the constant
