@@ -186,11 +186,8 @@ def with_rates(model: Equations, run: np.ndarray, times: np.ndarray) -> np.ndarr
     for name in model.second_order:
         field = run[..., model.columns.index(name)]
         is_noisy = noise_level(field, times, 0) > 1e-6 * field.std()
-        rates.append(
-            along(differences(times, 1), smooth(field, times, 0) if is_noisy else field, 0)[
-                ..., None
-            ]
-        )
+        field = smooth(field, times, 0) if is_noisy else field
+        rates.append(along(differences(times, 1), field, 0)[..., None])
     return np.concatenate([run, *rates], axis=-1) if rates else run
 
 
