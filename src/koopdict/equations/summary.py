@@ -21,7 +21,7 @@ from koopdict.numerics.least_squares import span
 from koopdict.training.estimator import parameter_notes
 
 _POOR_FIT = 0.9  # R²
-_LONGEST_GROWN = 6  # unknowns in an equation's grown terms; no right answer in the corpus has more
+_LONGEST_GROWN = 5  # unknowns in an equation's grown terms; right answers seldom have more
 _ROUGH_DERIVATIVE = 1e-3  # its error's share of its energy
 # The sine of the angle from a kept term to the other kept ones, and to the whole library.
 _COLLINEAR, _DEPENDENT = 1e-3, 1e-7
