@@ -45,8 +45,13 @@ class Encoder(nn.Module):
 
     def encode(self, x: np.ndarray) -> np.ndarray:
         """As a call, for an array of any size."""
-        parts = [self(torch.from_numpy(np.array(part, dtype=float))) for part in slabs(x)]
-        return torch.cat(parts).numpy() if parts else np.empty((0, self.basis.shape[1]))
+        # Small results that were kept between the slabs would stop their memory from being reused.
+        encoded, done = np.empty((len(x), self.basis.shape[1])), 0
+        for part in slabs(x):
+            values = torch.from_numpy(np.array(part, dtype=float))
+            encoded[done : done + len(part)] = self(values).numpy()
+            done += len(part)
+        return encoded
 
     def series(self, series: Series) -> Series:
         """Encode a series: at once if the result is small, and else as its rows are read."""
