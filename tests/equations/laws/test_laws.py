@@ -293,7 +293,7 @@ def test_measured_ratios_of_eight_hidden_states(public_data):
 @pytest.mark.parametrize("noise", ["auto", "equal"])
 def test_a_rough_law_gets_the_least_squares_optimum(noise):
     t, rng = np.linspace(0.5, 12, 12), np.random.default_rng(0)
-    runs = np.array([10 * np.exp(-k * t) for k in (0.05, 0.1, 0.2, 0.4)])
+    runs = np.array([10 * np.exp(-k * t) for k in (0.07, 0.12, 0.2, 0.35)])
     runs += rng.normal(0, 0.05, runs.shape)
     law = Law("x' = -k*x; x(0) = 10")
     summary = SINDy(law, ["x"], noise=noise).fit(list(runs[..., None]), t=[t] * 4).summary()

@@ -178,7 +178,9 @@ class LikelihoodScorer:
         basis, to_unknowns = span(linear.triangle[:, :-1])
         left = np.append(-to_unknowns @ (linear.triangle[:, -1] @ basis), 1) @ linear.table
         left = np.where(own.seen, left.reshape(own.seen.shape), np.nan)
-        if 3 * basis.shape[1] <= own.counts.sum():  # more probes would whiten any residual
+        # More probes would whiten any residual. Those of a lost solution only seem to be few.
+        probes = linear.triangle.shape[1] - 1 if diverges(fit) else basis.shape[1]
+        if 3 * probes <= own.counts.sum():
             self.correlation_time = noise.memory(own.data, left)
         freedom = own.counts * max(1 - basis.shape[1] / own.counts.sum(), 0.5)
         squares = np.nansum(left**2, axis=0) / freedom * fit.mean_squares + own.floors
