@@ -17,6 +17,7 @@ from koopdict.equations.integration.ode import ODE
 from koopdict.equations.regression.derivatives import along, differences
 from koopdict.equations.regression.rows import Regression
 from koopdict.equations.regression.variables import Variables
+from koopdict.formulas.calculus import ZERO
 from koopdict.formulas.syntax import FUNCTIONS, NUMPY, Node, named, parse, substitute, times
 
 
@@ -109,7 +110,7 @@ class Equations:
         """The input and the lag behind each input and each delayed one."""
         delays = getattr(self.dictionary, "delays", {})
         delayed = {key: (signal.value, lag) for key, (signal, lag) in delays.items()}
-        return {name: (name, Node("number", value=0)) for name in self.inputs} | delayed
+        return {name: (name, ZERO) for name in self.inputs} | delayed
 
     @cached_property
     def ode(self) -> ODE:
@@ -127,6 +128,14 @@ class Equations:
         """The term and the equation of each coefficient that is not 0, by its name."""
         terms, used = self.dictionary.names(), np.argwhere(self.coefficients).tolist()
         return {coefficient_name(terms[j], equation): (j, equation) for j, equation in used}
+
+    def by_term(self, numbers: Mapping[str, float]) -> dict[str, dict[str, float]]:
+        """Lay out a number for each of the `places` by equation, and then by term."""
+        terms, places = self.dictionary.names(), self.places.items()
+        return {
+            name: {terms[j]: numbers[key] for key, (j, own) in places if own == equation}
+            for equation, name in enumerate(self.names)
+        }
 
     def ode_with(self, sides: Iterable[list[Node]]) -> ODE:
         """Give that system with other summands on each equation's right-hand side."""

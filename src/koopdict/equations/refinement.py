@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -114,9 +113,9 @@ def _without_series(finding: Finding) -> Estimate:
     """
     if not (series := np.flatnonzero(finding.table.cancelling(finding.estimate)).tolist()):
         return finding.estimate
-    library, nothing = copy.copy(finding.table.library), Estimate({}, {})
+    library, nothing = finding.table.library, Estimate({}, {})
     lengths = np.array([[term.length] for term in library.terms])
-    library.allowed = library.allowed & (lengths <= np.quantile(lengths, 0.4))
+    library = library.among(lengths <= np.quantile(lengths, 0.4))
     scorer = RegressionScorer(Table(library, finding.table.rows), nothing)
     short, kept = Search(scorer, scorer.fit(nothing)).run(), finding.estimate.without(series)
     own = {entry: c for entry, c in short.coefficients.items() if entry.equation in series}

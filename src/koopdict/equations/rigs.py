@@ -1,6 +1,5 @@
 """Where no terms reach the noise: allow for a rig's small faults, and drop what mimics them."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -82,10 +81,11 @@ def _alone(
     scorer: LikelihoodScorer, estimate: Estimate, entries: list[Entry]
 ) -> tuple[LikelihoodScorer, Estimate]:
     """Allow the equations of these entries no other term."""
-    library, equations = copy.copy(scorer.library), [entry.equation for entry in entries]
-    library.allowed, library.offers = library.allowed.copy(), [[] for _ in library.offers]
-    library.allowed[:, equations] = False
-    library.allowed[[entry.term.index for entry in entries], equations] = True
+    marks, equations = np.ones_like(scorer.library.allowed), [entry.equation for entry in entries]
+    marks[:, equations] = False
+    marks[[entry.term.index for entry in entries], equations] = True
+    library = scorer.library.among(marks)
+    library.offers = [[] for _ in library.offers]
     estimate = estimate.without(equations)
     return (
         replace(scorer, table=Table(library, scorer.table.rows)),

@@ -70,10 +70,8 @@ def tied(finding: Finding) -> Finding:
         len(terms), -1
     )
     errors = np.repeat(_ALIKE * np.abs(values).max(1, initial=1e-300), values.shape[1])
-    widths = [1 + len(entry.term.smooth) for entry in entries]
-    columns = np.zeros((len(entries), sum(widths)))
-    columns[range(len(entries)), np.cumsum(widths) - widths] = 1 / errors
-    block = Block(entries, columns, values.ravel() / errors, range(len(library.model.names)))
+    equations = range(len(library.model.names))
+    block = Block.of_coefficients(entries, np.diag(1 / errors), values.ravel() / errors, equations)
     processes = Processes(block, estimate.support, Criterion(1e3, library.size).price)
     support = next(processes.descents([estimate.support]), ())
     if support == estimate.support or parts(support).keys() != set(estimate.support):

@@ -62,8 +62,7 @@ def _is_semilinear(finding: Finding) -> list[bool]:
 
 def _select_among(posed: Posed, plan: Plan, finding: Finding, marks: list[bool]) -> Finding:
     table = copy.copy(finding.table)
-    table.library = library = copy.copy(table.library)
-    library.allowed = library.allowed & np.c_[marks]
+    table.library = table.library.among(np.c_[marks])
     return select(posed, replace(plan, rescans=False), table, Estimate({}, {}))
 
 

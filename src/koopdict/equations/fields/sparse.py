@@ -179,10 +179,7 @@ class SolutionScorer:
         basis, to_unknowns = span(linear.triangle[:, :-1])
         left = np.append(-to_unknowns @ (misfit @ basis), 1) @ linear.table
         self.correlation_time = self.memory(left.reshape(self.likelihood.seen.shape))
-        widths = np.array([1 + len(entry.term.smooth) for entry in self.entries])
-        columns = np.zeros((len(slopes), widths.sum()))  # the parameters move only in a fit
-        columns[:, widths.cumsum() - widths] = slopes
-        block = Block(self.entries, columns, misfit + slopes @ present)
+        block = Block.of_coefficients(self.entries, slopes, misfit + slopes @ present)
 
         def guess(support: Support) -> Estimate:
             basis, to_coefficients = span(block.of(support, slopes=False))

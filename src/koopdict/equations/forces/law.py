@@ -128,14 +128,6 @@ def describe(posed: Posed, found: RandomFinding) -> tuple[Written, dict[str, Any
     ]
     terms, used = model.dictionary.names(), [x for x in model.parameters if x in fit.flow.unknown]
 
-    def by_term(numbers: Mapping[str, float]) -> dict[str, dict[str, float]]:
-        return {
-            name: {
-                terms[j]: numbers[key] for key, (j, own) in model.places.items() if own == equation
-            }
-            for equation, name in enumerate(model.names)
-        }
-
     verdict, firsts = found.verdict, fit.moments[data.edges[:-1], : len(model.states)]
     r_squared = 1 - (verdict.misfit / data.spread) ** 2
     start = dict(zip(model.states, firsts.mean(0).tolist()))
@@ -147,10 +139,10 @@ def describe(posed: Posed, found: RandomFinding) -> tuple[Written, dict[str, Any
         "terms": [terms[j] for j in model.kept],
         "parameters": {name: model.parameters[name] for name in used},
         "unused_parameters": [name for name in model.parameters if name not in used],
-        "coefficients": by_term(model.ode.known),
+        "coefficients": model.by_term(model.ode.known),
         "standard_errors": {
             "parameters": {x: errors[x] for x in used},
-            "coefficients": by_term(errors),
+            "coefficients": model.by_term(errors),
         },
         **{key: [] for key in ("processes", "conserved", "reactions")},
         "diffusion": model.diffusion_terms(errors),

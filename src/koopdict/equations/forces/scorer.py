@@ -199,10 +199,8 @@ class RandomScorer:
         others = [j for j in range(len(names)) if j not in own and fit.bounds[0, j] < fit.point[j]]
         basis, to_others = span(slopes[:, others])
         target = errors[:, 0] + slopes[:, own] @ fit.point[own]
-        widths = np.array([1 + len(entry.term.smooth) for entry in entries])
-        columns = np.zeros((len(slopes), widths.sum()))  # the parameters are among the others
-        columns[:, widths.cumsum() - widths] = slopes[:, own]
-        block = Block(entries, *(x - basis @ (basis.T @ x) for x in (columns, target)))
+        left_over = (x - basis @ (basis.T @ x) for x in (slopes[:, own], target))
+        block = Block.of_coefficients(entries, *left_over)  # the parameters are among the others
 
         def guess(support: Support) -> Estimate:
             chosen, to_coefficients = span(block.of(support, slopes=False))

@@ -35,14 +35,8 @@ def describe(posed: Posed, found: LawFit) -> dict[str, Any]:
     model, fit, errors = found.model, found.fit, found.curvature.errors(found.sums)
     intervals, by_run, better_errors = _intervals(found)
     used = [name for name in model.parameters if name in fit.names]
-    terms, r_squared = model.dictionary.names(), explained(fit)
-
-    def by_term(numbers: dict[str, float]) -> dict[str, dict[str, float]]:
-        places = model.places.items()
-        return {
-            name: {terms[j]: numbers[key] for key, (j, own) in places if own == equation}
-            for equation, name in enumerate(model.names)
-        }
+    terms, unaided = model.dictionary.names(), _unaided(fit)
+    r_squared = _shares(unaided, fit.likelihood.seen)
 
     optima = [with_numbers(model, each, found.sums) for each in found.optima]
     verdict, (notes, doubts) = solution.verdict_of(fit), solution.remarks(fit)
@@ -67,19 +61,19 @@ def describe(posed: Posed, found: LawFit) -> dict[str, Any]:
             for n in [*model.parameters, *model.law.undefined]
             if n not in [*used, *model.columns, model.time_name]
         ],
-        "coefficients": by_term(
+        "coefficients": model.by_term(
             {name: model.coefficients[place] for name, place in model.places.items()}
         ),
         "standard_errors": {
             "parameters": {name: (errors | better_errors)[name] for name in used},
-            "coefficients": by_term(errors),
+            "coefficients": model.by_term(errors),
         },
         **{key: [] for key in ("processes", "conserved", "reactions")},
         "diffusion": model.diffusion_terms({}),
         "intervals": intervals,
         "runs": solution.runs(fit, [*model.per_run, *model.states]),
         "run_intervals": by_run,
-        "residual_sum_of_squares": np.square(_unaided(fit).residuals).sum(where=seen),
+        "residual_sum_of_squares": np.square(unaided.residuals).sum(where=seen),
         "r_squared": dict(zip(model.sensors, r_squared)),
         "score": r_squared.mean() if held_out_score is None else held_out_score,
         "held_out_score": held_out_score,
@@ -109,11 +103,14 @@ def describe(posed: Posed, found: LawFit) -> dict[str, Any]:
 
 def explained(fit: Fit, rows: np.ndarray | bool = True) -> np.ndarray:
     """Give the (sensors,) share of the readings' variance that a solution explains."""
-    fit, data = _unaided(fit), fit.likelihood.data
-    counted = np.isfinite(data.readings) & (fit.likelihood.seen if rows is True else rows)
-    return (
-        1 - np.square(fit.residuals).sum(0, where=counted) / counted.sum(0).clip(1) / data.spread**2
-    )
+    return _shares(_unaided(fit), fit.likelihood.seen if rows is True else rows)
+
+
+def _shares(fit: Fit, rows: np.ndarray | bool) -> np.ndarray:
+    data = fit.likelihood.data
+    counted = np.isfinite(data.readings) & rows
+    squares = np.square(fit.residuals).sum(0, where=counted)
+    return 1 - squares / counted.sum(0).clip(1) / data.spread**2
 
 
 def _unaided(fit: Fit) -> Fit:
@@ -167,9 +164,9 @@ def _intervals(found: LawFit) -> tuple[dict[str, Any], list[dict[str, Any]], dic
 
 def _pulled(found: LawFit) -> dict[str, str]:
     """Warn, by constant, of each bound without which the fit would be significantly better."""
-    fit, warnings = found.fit, {}
+    fit, errors, warnings = found.fit, found.curvature.errors(), {}
     for name, (low, high) in fit.ode.unknown.items():
-        value, error = fit.constants[name], found.curvature.errors()[name]
+        value, error = fit.constants[name], errors[name]
         if min(value - low, high - value) < 1e-3 * min(error, abs(value) + 1e-3 * error):
             freed = replace(fit.ode, unknown=fit.ode.unknown | {name: (-math.inf, math.inf)})
             other = maximise(Fit(fit.likelihood, freed, fit.point), 10)

@@ -27,7 +27,7 @@ from koopdict.equations.likelihood.kalman import (
     smooth_states,
 )
 from koopdict.equations.regression.measurements import Measurements
-from koopdict.formulas.syntax import Node
+from koopdict.formulas.calculus import ZERO
 
 _CHAOTIC = 7.0  # a free solution is hard to fit once errors grow e⁷-fold along it
 
@@ -164,11 +164,7 @@ class Fit:
             starts = self.starts
         elif START in ode.signals:  # these are not the law's own
             ode = replace(
-                ode,
-                jumps=[
-                    [each.replaced({START: Node("number", value=0)}) for each in x]
-                    for x in ode.jumps
-                ],
+                ode, jumps=[[each.replaced({START: ZERO}) for each in x] for x in ode.jumps]
             )
         starts = self.smoothed()[firsts] if starts is None else starts
         likelihood = replace(own, data=data, inputs=inputs, variances=variances, most_steps=None)

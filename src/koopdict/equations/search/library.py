@@ -151,6 +151,20 @@ class Block:
     target: np.ndarray  # (rows,)
     may_tie: Collection[int] = ()  # the equations that may share a coefficient
 
+    @classmethod
+    def of_coefficients(
+        cls,
+        entries: list[Entry],
+        slopes: np.ndarray,
+        target: np.ndarray,
+        may_tie: Collection[int] = (),
+    ) -> Block:
+        """Give a block from (rows, entries) slopes, in which the terms' parameters stay put."""
+        widths = np.array([1 + len(entry.term.smooth) for entry in entries], dtype=int)
+        columns = np.zeros((len(slopes), widths.sum()))
+        columns[:, widths.cumsum() - widths] = slopes
+        return cls(entries, columns, target, may_tie)
+
     @cached_property
     def places(self) -> dict[Entry, int]:
         """The first column of each entry."""
@@ -296,6 +310,12 @@ class Library:
         return replace(
             term, parameters=tuple(map(parameters.__getitem__, names)), length=size, product=product
         )
+
+    def among(self, marks: np.ndarray) -> Library:
+        """Give the library with only the marked (terms, equations) of those that are allowed."""
+        library = copy.copy(self)
+        library.allowed = self.allowed & marks
+        return library
 
     def listed(self, equation: int) -> list[Term]:
         return [self.terms[j] for j in np.flatnonzero(self.allowed[:, equation])]

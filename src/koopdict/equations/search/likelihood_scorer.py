@@ -27,6 +27,7 @@ from koopdict.equations.search.search import Search
 from koopdict.equations.search.subsets import LARGE
 from koopdict.equations.search.table import Table
 from koopdict.equations.written import Written
+from koopdict.formulas.calculus import number
 from koopdict.formulas.syntax import Node, named, times
 from koopdict.numerics.least_squares import span
 
@@ -63,7 +64,7 @@ class LikelihoodScorer:
         for entry in support:
             summand = times(named(entry.name), entry.term.formula)
             for equation, ratio in entry.ratios:
-                sides[equation].append(times(Node("number", value=ratio), summand))
+                sides[equation].append(times(number(ratio), summand))
         ode, unknown = model.ode_with(sides), {e.name: (-math.inf, math.inf) for e in support}
         for each in parameters_of(support):
             if each.has_slope or (each.role == "delay" and each.bounds[0] < each.bounds[1]):
