@@ -25,7 +25,8 @@ PARTS = (
     "molecules",
     "command",
 )
-ON_REQUEST = ("corpus:quick", "corpus:unseen")
+ON_REQUEST = ("corpus:quick", "corpus:unseen", "habits", "habits:quick", "habits:unseen")
+MODULES = {"habits": "corpus.habits"}  # the parts that another part holds
 
 
 def main() -> None:
@@ -35,7 +36,7 @@ def main() -> None:
         sys.exit(f"There is no part {', '.join(unknown)}. Choose from {known}.")
     for part in parts:
         module, *variant = part.split(":")
-        rows = importlib.import_module(f"benchmarks.{module}").rows
+        rows = importlib.import_module(f"benchmarks.{MODULES.get(module, module)}").rows
         print(f"\n## {part}\n\n| case | target | measured | met |\n|---|---|---|---|")
         with warnings.catch_warnings(action="ignore"):
             for case, target, measured, met in rows(*variant):

@@ -1,28 +1,34 @@
 """Hundreds of drawn problems that guard the equation engine: a rule must help here to be kept.
 
 `laws` and `composed` draw the systems, `problems` their measurements, and `trials` judges fits.
-`fields` and `forced` do all that for PDEs and for random forces.
+`fields` and `forced` do all that for PDEs and for random forces. `habits` draws all these kinds
+again with the habits of real data.
 """
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from statistics import mean, median
+from statistics import mean
 
+from benchmarks.corpus import habits
 from benchmarks.corpus.composed import composition, network
-from benchmarks.corpus.fields import DESIGNS, FieldTrial, attempt_field
-from benchmarks.corpus.forced import ForcedTrial, attempt_forced, attempt_forced_law
+from benchmarks.corpus.fields import DESIGNS, attempt_field
+from benchmarks.corpus.forced import attempt_forced, attempt_forced_law
 from benchmarks.corpus.laws import KINDS
 from benchmarks.corpus.problems import designed, draw
+from benchmarks.corpus.scores import row, targets
 from benchmarks.corpus.trials import RIGHT, Trial, attempt, error_as_written, error_of_operon
 from benchmarks.measure import Row
 
 # The unseen seeds are for the end of a piece of work, and never for tuning.
 SEEDS = {"usual": range(420), "quick": range(210), "unseen": range(7000, 7420)}
-OUTCOMES = ("right", "right but warned", "wrong and warned", "wrong and silent")
 
 
 def rows(seeds: str = "usual") -> Iterator[Row]:
+    yield from clean_rows(seeds)
+    yield from habits.rows(seeds)
+
+
+def clean_rows(seeds: str) -> Iterator[Row]:
     attempt(draw(0))  # the first fit pays for imports and the compiler
     trials = [attempt(draw(seed)) for seed in SEEDS[seeds]]
     for kind in KINDS:
@@ -38,7 +44,8 @@ def rows(seeds: str = "usual") -> Iterator[Row]:
     yield row("all ODEs", trials)
     forced = sum("dW" in "".join(each.equations) for each in trials)
     yield "of those, given a random force", "under 2%", str(forced), forced < 0.02 * len(trials)
-    yield row("random forces", list(map(attempt_forced, SEEDS[seeds][::10])))
+    forces = list(map(attempt_forced, SEEDS[seeds][::10]))
+    yield row("random forces", forces)
     written = list(map(attempt_forced_law, SEEDS[seeds][::10]))
     yield row("laws with dW", written)
     coverage = mean(covered for each in written for covered in each.result.covered)
@@ -47,6 +54,7 @@ def rows(seeds: str = "usual") -> Iterator[Row]:
     for design in dict.fromkeys(DESIGNS):
         yield row(f"fields: {design}", [each for each in fields if each.design == design])
     yield row("all fields", fields)
+    yield from targets("the clean corpus", [*trials, *forces, *written, *fields])
 
 
 def on_composed_laws(seeds: Sequence[int]) -> tuple[list[Trial], list[Row]]:
@@ -67,11 +75,3 @@ def on_networks(seeds: Sequence[int]) -> tuple[list[Trial], list[Row]]:
     measured = f"{found} within 2% with no terms, {known} with the reactions known"
     comparison = "the same", "85%", measured, found >= 0.85 * len(seeds)
     return grown, [row("networks, no terms", grown), comparison]
-
-
-def row(case: str, trials: Sequence[Trial | FieldTrial | ForcedTrial]) -> Row:
-    counts = Counter(each.outcome for each in trials)
-    shares = [f"{counts[name] / max(len(trials), 1):.0%} {name}" for name in OUTCOMES]
-    seconds = [each.seconds for each in trials]
-    times = f"{sum(seconds):.0f} s, median {median(seconds):.1f} s, longest {max(seconds):.0f} s"
-    return f"{case} ({len(trials)})", "", f"{', '.join(shares)}; {times}", None

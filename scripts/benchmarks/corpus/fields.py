@@ -48,15 +48,21 @@ def draw_law(rng: Generator, axes: str, is_simple: bool) -> Law:
     return {"u": own | (higher if axes == "x" else {})}
 
 
+def box_of(design: str) -> Periodic:
+    return Periodic(2 * np.pi, *((48, 2) if design == "a plane" else (128, 1)))
+
+
+def draw_start(law: Law, design: str, rng: Generator) -> list[np.ndarray]:
+    finest = 2 if design == "eight sensors" else 4
+    return [0.6 + 0.55 * box_of(design).random(finest, rng) for _ in law]
+
+
 def attempt_field(seed: int) -> FieldTrial:
     rng, design = np.random.default_rng([seed, 2]), DESIGNS[seed % len(DESIGNS)]
-    box = Periodic(2 * np.pi, *((48, 2) if design == "a plane" else (128, 1)))
+    box = box_of(design)
     law, t = draw_law(rng, box.axes, not design.startswith("a ")), np.linspace(0, 2, 81)
-    finest = 2 if design == "eight sensors" else 4
-    case, other = (
-        box.solve(law, [0.6 + 0.55 * box.random(finest, rng) for _ in law], t, 2) for _ in range(2)
-    )
-    measured = _measured(case, design).noisy(rng.choice(NOISES), seed)
+    case, other = (box.solve(law, draw_start(law, design, rng), t, 2) for _ in range(2))
+    measured = sampled(case, design).noisy(rng.choice(NOISES), seed)
     space = [measured.grid[axis] for axis in box.axes]
     model, started = PDEFind(), time.process_time()
     with warnings.catch_warnings(action="ignore"):
@@ -67,17 +73,23 @@ def attempt_field(seed: int) -> FieldTrial:
                 design, law, np.inf, [], [str(refusal)], time.process_time() - started
             )
     seconds = time.process_time() - started
-    rates = model.predict(other.fields, x=[box.x] * len(space), t=t)
-    rates = rates if isinstance(rates, dict) else {"u": rates}
-    inside = slice(None), *[slice(6, -6)] * len(space)
-    error = max(
-        np.linalg.norm((rates[name] - true)[inside]) / np.linalg.norm(true[inside])
-        for name, true in other.rates.items()
-    )
+    error = rate_error(model, other)
     return FieldTrial(design, law, error, model.equations(3), model.summary()["warnings"], seconds)
 
 
-def _measured(case: Case, design: str) -> Case:
+def rate_error(model: PDEFind, case: Case) -> float:
+    """Give the worst relative error of a field's rate, away from the edges."""
+    space = [points for axis, points in case.grid.items() if axis != "t"]
+    rates = model.predict(case.fields, x=space, t=case.grid["t"])
+    rates = rates if isinstance(rates, dict) else {"u": rates}
+    inside = slice(None), *[slice(6, -6)] * len(space)
+    return max(
+        np.linalg.norm((rates[name] - true)[inside]) / np.linalg.norm(true[inside])
+        for name, true in case.rates.items()
+    )
+
+
+def sampled(case: Case, design: str) -> Case:
     everything = slice(None)
     times, points = {
         "five snapshots": (slice(None, None, 20), slice(None, None, 2)),

@@ -24,6 +24,7 @@ class Law:
     fewest: int = 10  # samples in a run, below which its motion is not resolved
     hidable: str | None = None  # a state that the others determine, up to its scale
     largest: float | None = None  # where it is set, the states must stay between 0 and this
+    lacking: str | None = None  # a state of either sign that nobody measures or knows of
 
 
 def around(rng: Generator, value: float, factor: float = 2.0) -> float:

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ from benchmarks.corpus.laws import KINDS, Generator, Law
 NOISES = (0, 0.001, 0.005, 0.01, 0.02, 0.05, 0.1)  # of each state's deviation, or of each value
 MOST_SAMPLES = 2000
 Field = Callable[..., list]
+Drive = Callable[[float], float]  # the input u, of the time
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def draw(seed: int) -> Problem:
     rng, kind = np.random.default_rng(seed), list(KINDS)[seed % len(KINDS)]
     while True:
         law = rng.choice(KINDS[kind])(rng)
-        rates, runs = _rates(law), int(rng.integers(1, 6))
+        rates, runs = compiled_rates(law), int(rng.integers(1, 6))
         most = max(MOST_SAMPLES // runs, law.fewest)
         samples = round(law.fewest * (most / law.fewest) ** rng.random())
         clean = [_solve(law, rates, samples, rng) for _ in range(runs)]
@@ -48,7 +49,7 @@ def draw(seed: int) -> Problem:
     noise = float(rng.choice(NOISES))
     flaw = rng.choice(np.array([None, "gaps", "outliers"]), p=[0.7, 0.15, 0.15])
     flaw = "hidden" if law.hidable and rng.random() < 0.4 else flaw
-    measured = _measure(law, clean, noise, flaw, rng)
+    measured = measure(law, clean, noise, flaw, rng)
     return Problem(seed, kind, law, rates, clean, measured, _terms(law, flaw, rng), noise, flaw)
 
 
@@ -58,18 +59,18 @@ def designed(
     """Draw a law of one kind, and measure it in a set way. Its true terms are listed."""
     rng = np.random.default_rng([seed, 1])
     while True:
-        rates = _rates(law := kind(rng))
+        rates = compiled_rates(law := kind(rng))
         clean = [_solve(law, rates, samples, rng) for _ in range(runs)]
         states = pd.concat(clean).drop(columns="t")
         if states.gt(0).all(axis=None) and states.lt(law.largest or 1e3).all(axis=None):
             break
-    measured = _measure(law, clean, noise, None, rng)
+    measured = measure(law, clean, noise, None, rng)
     return Problem(
         seed, kind.__name__, law, rates, clean, measured, _terms(law, None, rng, 0), noise, None
     )
 
 
-def _rates(law: Law) -> Field:
+def compiled_rates(law: Law) -> Field:
     """Compile the right-hand side with SymPy, so that the truth owes nothing to koopdict."""
     symbols = {name: sympy.Symbol(name) for name in ["t", *law.equations, "u"]}
     sides = [
@@ -80,18 +81,34 @@ def _rates(law: Law) -> Field:
 
 
 def _solve(law: Law, rates: Field, samples: int, rng: Generator) -> pd.DataFrame:
-    t = np.linspace(0, law.duration, samples)
+    t = sample_times(law, samples)
+    drive = draw_drive(law, t, rng)
+    start = [rng.uniform(*limits) for limits in law.starts]
+    return solution(law, rates, drive, start, t)
+
+
+def sample_times(law: Law, samples: int) -> np.ndarray:
     if law.fastest:
-        t = np.r_[0, np.geomspace(law.fastest / 10, law.duration, samples - 1)]
+        return np.r_[0, np.geomspace(law.fastest / 10, law.duration, samples - 1)]
+    return np.linspace(0, law.duration, samples)
+
+
+def draw_drive(law: Law, t: np.ndarray, rng: Generator) -> Drive:
     levels, phases = rng.uniform(0.2, 2, 8), rng.uniform(0, 2 * np.pi, 3)
-    switches = t[np.arange(8) * samples // 8]
+    switches = t[np.arange(8) * len(t) // 8]
 
     def drive(time: float) -> float:
         if law.drive == "waves":
             return np.sin(np.array([0.5, 1.1, 1.9]) * time + phases).mean()
         return levels[np.searchsorted(switches, time, "right") - 1] if law.drive else 0.0
 
-    start = [rng.uniform(*limits) for limits in law.starts]
+    return drive
+
+
+def solution(
+    law: Law, rates: Field, drive: Drive, start: Sequence[float], t: np.ndarray
+) -> pd.DataFrame:
+    """Give t, all states and any u, from a start at t[0]. The states are NaN if that fails."""
     accuracy = {"rtol": 1e-10, "atol": 1e-12, "mxstep": 20_000, "hmax": law.duration / 50}
     with warnings.catch_warnings(action="ignore"):
         states, report = odeint(
@@ -103,7 +120,7 @@ def _solve(law: Law, rates: Field, samples: int, rng: Generator) -> pd.DataFrame
     return run.assign(u=[drive(time) for time in t]) if law.drive else run
 
 
-def _measure(
+def measure(
     law: Law, clean: list[pd.DataFrame], noise: float, flaw: str | None, rng: Generator
 ) -> list[pd.DataFrame]:
     states = list(law.equations)

@@ -34,30 +34,42 @@ def outcome(is_right: bool, doubts: list[str]) -> str:
     return "wrong and warned" if doubts else "wrong and silent"
 
 
-def attempt(problem: Problem) -> Trial:
-    """Fit a problem. A refusal counts as a wrong answer with a warning."""
+def estimator(problem: Problem) -> SINDy:
+    """Give the defaults, with what the user says about the problem."""
     settings = {"inputs": ["u"]} if problem.law.drive else {}
     if problem.hidden:
         settings |= {"order": 2} if problem.hidden == "v" else {"hidden": [problem.hidden]}
-    model, started = SINDy(problem.terms and Terms(problem.terms), **settings), time.process_time()
+    return SINDy(problem.terms and Terms(problem.terms), **settings)
+
+
+def doubts_of(summary: dict) -> list[str]:
+    """Give the warnings but that of a hidden state's scale, which would excuse any error."""
+    return [each for each in summary["warnings"] if "scale of the hidden" not in each]
+
+
+def attempt(problem: Problem) -> Trial:
+    """Fit a problem. A refusal counts as a wrong answer with a warning."""
+    model = estimator(problem)
+    started = time.process_time()
     with warnings.catch_warnings(action="ignore"):
         try:
             model.fit(problem.measured)
         except InputError as refusal:
             return Trial(problem, np.inf, [], [str(refusal)], time.process_time() - started)
         seconds, error = time.process_time() - started, field_error(problem, model)
-    # Every hidden state draws the warning of its scale, which would excuse any error.
-    doubts = [each for each in model.summary()["warnings"] if "scale of the hidden" not in each]
-    return Trial(problem, error, model.equations(3), doubts, seconds, model.summary())
+    summary = model.summary()
+    return Trial(problem, error, model.equations(3), doubts_of(summary), seconds, summary)
 
 
 def field_error(problem: Problem, model: SINDy) -> float:
     """Give the worst equation's relative error, in a box a quarter wider each way than the data.
 
-    The 5% of the points where the true rate is largest are left out.
+    The 5% of the points where the true rate is largest are left out. A state that the model lacks
+    counts by what it adds to the others' rates.
     """
     box, states = _box(problem), list(problem.law.equations)
     true = dict(zip(states, problem.rates(box["t"], *(box[name] for name in states), box.get("u"))))
+    true.pop(problem.law.lacking, None)
     if problem.hidden == "v":
         box, true = box | {"x_t": box["v"]}, {"x": true["v"]}
     elif name := problem.hidden:
@@ -109,7 +121,7 @@ def _box(problem: Problem) -> dict[str, np.ndarray]:
     rng, box = np.random.default_rng(0), {}
     for name, values in pd.concat(problem.clean).items():
         low, high, margin = values.min(), values.max(), np.ptp(values) / 4
-        stays_positive = problem.law.positive or name == "t"
+        stays_positive = name == "t" or (problem.law.positive and name != problem.law.lacking)
         lowest = max(low - margin, low / 2, 0) if stays_positive else low - margin
         box[name] = rng.uniform(lowest, high + margin, POINTS)
     return box

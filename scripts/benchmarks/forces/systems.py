@@ -12,6 +12,20 @@ _STEP = 0.002
 
 
 @dataclass(frozen=True)
+class Bump:
+    """A Gaussian in x that is added to one state's drift."""
+
+    state: str = "x"
+    height: float = 0.0
+    centre: float = 0.0
+    width: float = 1.0
+
+    @property
+    def term(self) -> str:
+        return f"exp(-((x - ({self.centre}))/{self.width})^2)"
+
+
+@dataclass(frozen=True)
 class System:
     drift: Sums
     variances: Sums
@@ -19,6 +33,9 @@ class System:
     samples: int
     noise: float  # of the sensors, as a share of each state's spread
     start: float = 0.5
+    jump_share: float = 0.0  # of the variances, which comes in Gaussian jumps at Poisson times
+    jump_rate: float = 0.0  # for each state, in a unit of time
+    bump: Bump = Bump()
 
     @property
     def is_second_order(self) -> bool:
@@ -30,7 +47,10 @@ class System:
         names, substeps = list(self.drift), max(round(self.step / _STEP), 1)
         tables = (each for sums in (self.drift, self.variances) for each in _tables(sums, names))
         start, rng = np.full(len(names), self.start), np.random.default_rng([seed, 3])
-        states = _solver()(*tables, start, self.samples, substeps, self.step / substeps, rng)
+        jumps = self.jump_share, self.jump_rate
+        bump = names.index(self.bump.state), self.bump.height, self.bump.centre, self.bump.width
+        steps = self.samples, substeps, self.step / substeps
+        states = _solver()(*tables, jumps, bump, start, *steps, rng)
         return pd.DataFrame(states, columns=names)
 
     def measured(self, path: pd.DataFrame, seed: int) -> pd.DataFrame:
@@ -71,14 +91,22 @@ def _solver():
         return result
 
     @numba.njit
-    def solve(powers, drift, force_powers, variances, x, samples, substeps, h, rng):
+    def solve(powers, drift, force_powers, variances, jumps, bump, x, samples, substeps, h, rng):
+        jump_share, jump_rate = jumps
+        bumped, height, centre, width = bump
         path, change = np.empty((samples, len(x))), np.empty(len(x))
         for sample in range(samples):
             path[sample] = x
             for _ in range(substeps):
                 for i in range(len(x)):
-                    size = np.sqrt(h * max(total(force_powers, variances, x, i), 0.0))
+                    variance = max(total(force_powers, variances, x, i), 0.0)
+                    size = np.sqrt(h * variance * (1 - jump_share))
                     change[i] = h * total(powers, drift, x, i) + size * rng.standard_normal()
+                    if jump_rate and rng.random() < h * jump_rate:
+                        jump_size = np.sqrt(variance * jump_share / jump_rate)
+                        change[i] += jump_size * rng.standard_normal()
+                if height:
+                    change[bumped] += h * height * np.exp(-(((x[0] - centre) / width) ** 2))
                 x += change
         return path
 

@@ -103,18 +103,26 @@ def _judged(
     covered: list[bool],
     seconds: float,
 ) -> RandomTrial:
-    drift, variances = _equations(system)
-    rates = model.model_.evaluate({name: path[name].to_numpy() for name in path} | {"t": 0.0})
-    sizes = np.diagonal(model.diffusion(path.to_numpy()), axis1=1, axis2=2)[:, -len(drift) :]
+    drift_error, force_error = errors_along(model, system, path)
     return RandomTrial(
         is_exact=is_exact,
-        drift_error=relative_error(list(rates.T), _along(drift, path)),
-        force_error=relative_error(list(sizes.T), _along(variances, path)),
+        drift_error=drift_error,
+        force_error=force_error,
         covered=covered,
         equations=model.equations(3),
         warnings=model.summary()["warnings"],
         seconds=seconds,
     )
+
+
+def errors_along(model: SINDy, system: System, path: pd.DataFrame) -> tuple[float, float]:
+    """Give the relative errors of the drift and of the force's variance, along a true path."""
+    drift, variances = _equations(system)
+    states = path[list(system.drift)]
+    rates = model.model_.evaluate({name: states[name].to_numpy() for name in states} | {"t": 0.0})
+    sizes = np.diagonal(model.diffusion(states.to_numpy()), axis1=1, axis2=2)[:, -len(drift) :]
+    drift_error = relative_error(list(rates.T), _along(drift, path))
+    return drift_error, relative_error(list(sizes.T), _along(variances, path))
 
 
 def _terms(sums: Sums) -> set[tuple[str, str]]:
