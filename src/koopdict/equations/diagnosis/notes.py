@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 
+from koopdict.equations.fields.sparse import FieldFit
 from koopdict.equations.integration.signals import PULSES
 from koopdict.equations.likelihood.force import ForceFit
 from koopdict.equations.likelihood.solution import SolutionFit
@@ -25,7 +26,7 @@ _COURSES = {"held": "held", "linear": "joined by lines", "smooth": "interpolated
 def notes_on(result: Result) -> list[str]:
     """Give all that apply."""
     notes = [_FITTED[result.kind]] if result.kind in _FITTED else []
-    for write in _roles, _outliers, _noise, _inputs, _terms:
+    for write in _roles, _outliers, _noise, _offsets, _inputs, _terms:
         notes += write(result)
     return notes
 
@@ -90,6 +91,15 @@ def _noise(result: Result) -> list[str]:
                 "exposure makes them. That blur was allowed for."
             )
     return notes
+
+
+def _offsets(result: Result) -> list[str]:
+    if not (isinstance(result.fit, FieldFit) and result.fit.offsets.size):
+        return []
+    return [
+        f"The sensors seem offset, by up to {np.abs(result.fit.offsets).max():.2g}, and that was "
+        "allowed for. A steady source would look the same, and so cannot be found."
+    ]
 
 
 def _inputs(result: Result) -> list[str]:

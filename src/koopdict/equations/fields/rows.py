@@ -36,6 +36,7 @@ class Run:
     values: np.ndarray  # (times, *space, fields)
     times: np.ndarray
     space: list[np.ndarray]
+    is_missing: np.ndarray  # (times, *space, columns): where nothing was measured
     gaps: np.ndarray  # (times, *space): where the values are a mere patch
     rough: np.ndarray  # likewise: at fronts that the grid does not resolve
     skipped: int  # first snapshots that were too sharp for the grid
@@ -48,6 +49,7 @@ class Run:
             values=self.values[box],
             times=self.times[times],
             space=[x[part] for x, part in zip(self.space, space)] if space else self.space,
+            is_missing=self.is_missing[box],
             gaps=self.gaps[box],
             rough=self.rough[box],
         )
@@ -62,7 +64,8 @@ def prepared(model: Equations, fields: Fields) -> list[Run]:
         values, gaps = filled(measured, grids)
         rough = unresolved(values[..., evolving], grids) & ~widened(gaps)
         skipped = sharp_start(values[..., evolving], times)
-        run = Run(values, times, fields.space, gaps, rough, skipped).within(slice(skipped, None))
+        run = Run(values, times, fields.space, np.isnan(measured), gaps, rough, skipped)
+        run = run.within(slice(skipped, None))
         runs.append(replace(run, values=with_rates(model, run.values, run.times)))
     # The liveliest run comes first, since it sets the windows.
     return sorted(runs, key=lambda run: -run.values[..., evolving].std(0).sum())

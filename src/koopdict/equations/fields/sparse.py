@@ -10,37 +10,42 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from koopdict.data.records import Fields, Series
-from koopdict.equations.fields.lines import highest_orders, rim, stencils
+from koopdict.equations.fields.grid import MOST_STATES, Grid
+from koopdict.equations.fields.outages import without_outages
 from koopdict.equations.fields.rows import noise_and_spread, prepared
 from koopdict.equations.fields.stretches import Advanced
-from koopdict.equations.integration.ode import ODE, Probe
+from koopdict.equations.integration.ode import ODE
 from koopdict.equations.integration.signals import Inputs
 from koopdict.equations.likelihood import noise
 from koopdict.equations.likelihood.drift import DriftScan
+from koopdict.equations.likelihood.fit import Likelihood
 from koopdict.equations.likelihood.linearisation import Linearised
+from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.likelihood.noise_kinds import Constant
 from koopdict.equations.likelihood.solution import SolutionFit, SolutionLikelihood
 from koopdict.equations.measurements.measurements import Measurements
 from koopdict.equations.model.equations import Equations
-from koopdict.equations.regression.variables import Variables
 from koopdict.equations.regression.weak_form import smoothed
+from koopdict.equations.search.criterion import Criterion
 from koopdict.equations.search.terms import Term, degree
 from koopdict.equations.verdict import Verdict
-from koopdict.formulas.calculus import ZERO, number, total
-from koopdict.formulas.syntax import NUMPY, Node, named, times
+from koopdict.formulas.syntax import NUMPY, named
 
-_MOST_STATES = 48  # a stiff step costs their cube
+FEW = 15  # snapshots or points, which make derivatives poor
+_FEWEST_TO_NARROW = 5  # points; fewer have the narrowest stencils already
+_STEP_ERROR = 0.2  # of the noise
+_STEPS = 10  # of a fit that only tests what to allow for
 _DISCREPANCY = 0.005  # of the spread: what differences on such a grid are expected to miss
 
 
 def stride_of(model: Equations) -> int:
     """Give the step, in points of the grid, from one state to the next."""
-    return math.ceil(len(model.space[0]) * len(model.names) / _MOST_STATES)
+    return math.ceil(len(model.space[0]) * len(model.names) / MOST_STATES)
 
 
 def is_plain(term: Term) -> bool:
@@ -50,70 +55,9 @@ def is_plain(term: Term) -> bool:
     return n_factors is not None and n_factors <= 2 and order <= 2 and n_factors + order <= 3
 
 
-@dataclass(frozen=True)
-class Grid:
-    """The points of a line at which a field is a state. Those at its ends follow their readings."""
-
-    model: Equations
-    x: np.ndarray  # (points,)
-    is_held: np.ndarray  # (points,)
-    narrowing: int = 0  # of the stencils, in points on each side
-
-    @property
-    def inner(self) -> list[int]:
-        return np.flatnonzero(~self.is_held).tolist()
-
-    @property
-    def states(self) -> list[str]:
-        return [_at(name, point) for name in self.model.names for point in self.inner]
-
-    @property
-    def columns(self) -> list[str]:
-        return [_at(name, point) for name in self.model.columns for point in range(len(self.x))]
-
-    def discretised(self, ode: ODE) -> ODE:
-        """Take an ODE in fields and their derivatives, such as u_xx, to one in all the points."""
-        states, n_points = self.states, len(self.inner)
-
-        def at_all_points(formulas: Mapping[int, Node]) -> dict[int, Node]:
-            return {
-                equation * n_points + k: formula.replaced(variables)
-                for equation, formula in formulas.items()
-                for k, variables in enumerate(self.variables)
-            }
-
-        rates = at_all_points(dict(enumerate(map(total, ode.rates))))
-        return ODE(
-            states=states,
-            rates=[[rate] for rate in rates.values()],
-            outputs=[[named(name)] for name in states],
-            signals={name: (name, ZERO) for name in self.columns if name not in states},
-            time=ode.time,
-            known=ode.known,
-            unknown=ode.unknown,
-            probes=[Probe(at_all_points(each.rates), each.constant) for each in ode.probes],
-        )
-
-    @cached_property
-    def variables(self) -> list[dict[str, Node]]:
-        """For each inner point, the formula of each field and derivative there, and of x."""
-        model = self.model
-        orders = Variables(model.columns, [self.x], "", model.arguments).orders()
-        by_point = [{"x": number(float(self.x[point]))} for point in self.inner]
-        for name, (column, (order,)) in orders.items():
-            weights = stencils(self.x, order, model.periodic, self.narrowing).toarray()
-            for variables, point in zip(by_point, self.inner):
-                variables[name] = _weighted_sum(model.columns[column], weights[point])
-        return by_point
-
-
-def _at(name: str, point: int) -> str:
-    return f"{name} at {point}"
-
-
-def _weighted_sum(name: str, weights: np.ndarray) -> Node:
-    used = np.flatnonzero(np.abs(weights) > 1e-10 * np.abs(weights).max()).tolist()
-    return total(times(number(float(weights[point])), named(_at(name, point))) for point in used)
+def is_a_log(fields: Fields) -> bool:
+    """Tell whether a few sensors along a line were read many times."""
+    return len(fields.space) == 1 and len(fields.space[0]) <= FEW < max(map(len, fields.times))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,9 +66,18 @@ class FieldLikelihood(SolutionLikelihood):
 
     grid: Grid
     noise_by_field: np.ndarray  # (fields,) as the readings alone show it
+    is_a_log: bool  # then the readings can tell offsets, and what happens between the sensors
+
+    @cached_property
+    def tolerance(self) -> np.ndarray:
+        """A finer grid is stiff. Its errors in time die out at once, and so do not add up."""
+        if self.grid.parts == 1:
+            return super().tolerance
+        return np.full(len(self.scales), _STEP_ERROR * math.sqrt(self.variances.min()))
 
     def fit(self, ode: ODE, values: Mapping[str, float], starts: np.ndarray | None) -> FieldFit:
-        fit = super().fit(self.grid.discretised(ode), values, starts)
+        discretised = self.grid.discretised(ode)
+        fit = super().fit(discretised, {**discretised.known, **values}, starts)
         return FieldFit(self, fit.ode, fit.point, pointwise=ode)
 
 
@@ -142,9 +95,8 @@ class FieldFit(SolutionFit):
     def _memory(self, errors: np.ndarray) -> float:
         """Give how many (samples, sensors) errors count as one, over time and space together."""
         errors = np.where(self.likelihood.seen, errors, 0)
-        over_time = noise.correlation_time(errors.T.reshape(-1, 1))
-        over_space = noise.correlation_time(errors.reshape(-1, 1))
-        return over_time * over_space
+        by_field = self._by_field(errors)  # (samples, points, fields)
+        return noise.correlation_length(by_field, 0) * noise.correlation_length(by_field, 1)
 
     @property
     def correlation_time(self) -> float:
@@ -152,15 +104,73 @@ class FieldFit(SolutionFit):
 
     def linearised_for_choice(self) -> tuple[Linearised, float | None]:
         linear = self.linearised()
-        return linear, self._memory(linear.remainder()[0].reshape(self.errors.shape))
+        memory = self._memory(linear.remainder()[0].reshape(self.errors.shape))
+        if self.likelihood.grid.parts > 1:  # some of its error is left, and does not average out
+            memory = max(memory, self.likelihood.n_values / noise.SYSTEMATIC)
+        return linear, memory
 
     @property
     def drifts(self) -> dict[int, DriftScan]:
         return {}  # the errors are alike over space too, which their correlation time allows for
 
-    def calibrated(self) -> Self:
-        """The noise's level is all that is learned, and every fit does that."""
-        return self
+    def calibrated(self) -> FieldFit:
+        """Allow for the grid's error and the sensors' offsets, which terms would else mimic.
+
+        The noise's level needs no step here, since every fit learns it.
+        """
+        if not self.likelihood.is_a_log or self.deviance == math.inf:
+            return self
+        # The greater fault may hide the lesser, so offsets are tried on both grids.
+        fit = self._with_offsets()
+        finer = fit.likelihood.grid.refined()
+        if finer is None or fit.resolves_its_misfit:
+            return fit
+        refined = fit._or_on(finer)
+        return fit if refined is fit else refined._with_offsets()
+
+    def _with_offsets(self) -> FieldFit:
+        grid = self.likelihood.grid
+        return self if grid.has_offsets else self._or_on(replace(grid, has_offsets=True))
+
+    def _or_on(self, grid: Grid) -> FieldFit:
+        """Give the maximum on a grid that allows for more, if that pays; or else this fit."""
+        other = maximise(self._on(grid), _STEPS)
+        return other if other.pays_beside(self) else self
+
+    def pays_beside(self, simpler: FieldFit) -> bool:
+        """Tell whether this fit's grid gains its price over another's. Terms count as free."""
+        if self.deviance == math.inf:
+            return False
+        criterion = Criterion(self.likelihood.n_values, 1, self.correlation_time)
+
+        def cost(fit: FieldFit) -> float:
+            n_starts = len(fit.likelihood.grid.states)  # with which more points can mimic a term
+            return criterion.cost(fit.full_deviance, len(fit.offsets) + n_starts)
+
+        return cost(self) < cost(simpler)
+
+    def _on(self, grid: Grid) -> FieldFit:
+        """Give the same point on another grid. New points start on a curve through the old."""
+        old = self.likelihood.grid
+        starts = self.starts
+        if grid.parts != old.parts:
+            firsts = self.data.edges[:-1]
+            ends = self.data.inputs[firsts].reshape(len(firsts), -1, 2).mT
+            profiles = np.concatenate([ends[:, :1], self._by_field(starts), ends[:, 1:]], axis=1)
+            curve = make_interp_spline(old.x, profiles, k=2, axis=1)
+            starts = curve(grid.x[grid.inner]).mT.reshape(len(firsts), -1)
+        scales = self._by_field(self.likelihood.scales)[0].repeat(len(grid.inner))
+        likelihood = replace(self.likelihood, grid=grid, scales=scales)
+        return likelihood.fit(self.pointwise, self.constants, starts)
+
+    def is_like(self, other: Likelihood) -> bool:
+        assert isinstance(other, FieldLikelihood)
+        return self.likelihood.grid is other.grid
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """(sensors,) as they were fitted; empty if there are none."""
+        return np.array([self.constants[name] for name in self.likelihood.grid.offsets.values()])
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -177,6 +187,8 @@ class FieldFit(SolutionFit):
     @property
     def resolves_its_misfit(self) -> bool:
         """False if the grid is so coarse that the misfit may be the stencils' own."""
+        if len(self.likelihood.grid.x) < _FEWEST_TO_NARROW:
+            return False
         from_the_stencils = self.with_narrower_stencils().predictions - self.predictions
         return bool(np.square(from_the_stencils).mean() < np.square(self.misfit).mean())
 
@@ -194,19 +206,21 @@ class FieldFit(SolutionFit):
         """Give each run's solution beside its readings."""
         grid, data = self.likelihood.grid, self.data
         measured, solution = self._by_field(data.values), self._by_field(self.predictions)
-        space = [grid.x[grid.inner]]
+        space = [grid.x[grid.inner_sensors]]
         return [Advanced(data.times[run], space, measured[run], solution[run]) for run in data.runs]
 
     def with_narrower_stencils(self) -> FieldFit:
         """Give the same point where the derivatives in space are less accurate."""
-        rougher = replace(self.likelihood, grid=replace(self.likelihood.grid, narrowing=1))
-        return rougher.fit(self.pointwise, self.constants, self.starts)
+        return self._on(replace(self.likelihood.grid, narrowing=1))
 
 
 def field_likelihood(model: Equations, fields: Fields) -> tuple[FieldLikelihood, np.ndarray]:
     """Give the likelihood of a field's readings, and a guess at the (runs, states) starts."""
+    is_logged = is_a_log(fields)
+    if is_logged and not model.periodic:
+        fields = without_outages(fields)
     (x,), runs, stride = fields.space, prepared(model, fields), stride_of(model)
-    grid = _grid(model, x, stride)
+    grid = Grid.of(model, x, stride)
     is_state = np.isin(grid.columns, grid.states)
 
     def as_table(values: np.ndarray) -> np.ndarray:
@@ -218,7 +232,7 @@ def field_likelihood(model: Equations, fields: Fields) -> tuple[FieldLikelihood,
         readings = run.values
         if stride > 1:  # the points that are passed over count through a smoothing along the line
             readings = smoothed(readings.swapaxes(0, 1), [x], all_fields).swapaxes(0, 1)
-        readings = as_table(np.where(run.gaps[..., None], np.nan, readings))
+        readings = as_table(np.where(run.is_missing, np.nan, readings))
         tables.append(np.where(is_state, readings, smooth))
         starts.append(smooth[0, is_state])
     series = Series(trajectories=tables, names=grid.columns, times=[run.times for run in runs])
@@ -243,13 +257,6 @@ def field_likelihood(model: Equations, fields: Fields) -> tuple[FieldLikelihood,
         n_unknown_starts=len(sensors),
         grid=grid,
         noise_by_field=levels,
+        is_a_log=is_logged,
     )
     return likelihood, np.array(starts)
-
-
-def _grid(model: Equations, x: np.ndarray, stride: int) -> Grid:
-    """Unless the field is periodic, hold as many points at each end as any term may need."""
-    model = replace(model, periodic=model.edges == "periodic" and len(x) % stride == 0)
-    with_all_terms = replace(model, coefficients=np.ones_like(model.coefficients))
-    n_held = 0 if model.periodic else max(highest_orders(with_all_terms, [x])[0] // 2, 1)
-    return Grid(model, x[::stride], rim((len(x[::stride]),), np.array([n_held])))

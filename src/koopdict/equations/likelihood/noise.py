@@ -8,7 +8,7 @@ from scipy import fft
 from koopdict.equations.measurements.measurements import Measurements
 from koopdict.equations.verdict import ABOVE_THE_NOISE
 
-_SYSTEMATIC = 100  # independent values that a misfit beyond the noise counts as
+SYSTEMATIC = 100  # independent values that a misfit beyond the noise counts as
 _OUTLYING = 5.5  # deviations; chance gives one such value in 26 million
 _NEGLIGIBLE = 1e-3  # of a sensor's spread: a smaller error is no outlier, however clean the rest
 _PER_ORDER = 8  # residuals for each order of their differences, of which few are independent
@@ -22,22 +22,26 @@ def correlation_time(residuals: np.ndarray) -> float:
 
     The sum ends where ρ first falls within its sampling error (after Geyer, 1992). NaN is a gap.
     """
-    times = []
-    for column in residuals.T:
-        seen = column[np.isfinite(column)]
-        power = np.abs(fft.rfft(seen, fft.next_fast_len(2 * len(seen), True))) ** 2
-        covariance = fft.irfft(power)[: len(seen)]
-        rho = covariance[1:] / (covariance[0] or 1)
-        significant = np.cumprod(rho > 3 / math.sqrt(len(seen)))
-        times.append(1 + 2 * float(rho @ significant))
+    times = [correlation_length(column[np.isfinite(column)], 0) for column in residuals.T]
     return float(np.exp(np.mean(np.log(times))))
+
+
+def correlation_length(errors: np.ndarray, axis: int) -> float:
+    """Give that τ along one axis of an array, from all its lines. It is at most their length."""
+    lines = np.moveaxis(errors, axis, -1)
+    length = lines.shape[-1]
+    power = np.abs(fft.rfft(lines, fft.next_fast_len(2 * length, True))) ** 2
+    covariance = fft.irfft(power.reshape(-1, power.shape[-1]).sum(0))[:length]
+    rho = covariance[1:] / (covariance[0] or 1)
+    significant = np.cumprod(rho > 3 / math.sqrt(errors.size))
+    return 1 + 2 * float(rho @ significant)
 
 
 def memory(data: Measurements, residuals: np.ndarray) -> float:
     """Give how many of the (samples, states) scaled residuals count as one.
 
     What stands above the noise is systematic and does not average out, however long the record.
-    It counts as `_SYSTEMATIC` values, so that a term must remove about a tenth of it.
+    It counts as `SYSTEMATIC` values, so that a term must remove about a tenth of it.
     """
     systematic_shares = []
     for errors, values in zip(residuals.T, data.values.T):
@@ -47,7 +51,7 @@ def memory(data: Measurements, residuals: np.ndarray) -> float:
         share_of_noise = (ABOVE_THE_NOISE * level) ** 2 / (np.mean(seen**2) + 1e-300)
         systematic_shares.append(max(0, 1 - share_of_noise))
     n_systematic = float(np.isfinite(residuals).sum(0).mean() * np.mean(systematic_shares))
-    return max(correlation_time(residuals), n_systematic / _SYSTEMATIC)
+    return max(correlation_time(residuals), n_systematic / SYSTEMATIC)
 
 
 def _seen(data: Measurements, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from koopdict.equations.fields.flaws import filled
 from koopdict.equations.fields.library import Standard
 from koopdict.equations.fields.lines import edges_of
 from koopdict.equations.fields.rows import field_rows
+from koopdict.equations.fields.sparse import FEW
 from koopdict.equations.model.equations import Equations
 from koopdict.equations.plan import Kind, Settings, check_settings_for
 from koopdict.equations.posing.law import law_in
@@ -27,7 +28,8 @@ from koopdict.equations.posing.posed import (
 from koopdict.equations.regression.variables import Variables
 from koopdict.errors import InputError
 
-FEW = 15  # snapshots or points, which make derivatives poor
+_FEWEST_ON_A_RING = 6  # points; the ends of fewer would often seem to join by chance
+_EVEN = 0.1  # of the mean step: by so much, the steps of a few points on a ring may differ
 
 
 def pose_field(fields: Fields, settings: Settings) -> Posed:
@@ -111,4 +113,11 @@ def _edges(fields: Fields, names: list[str]) -> str:
     """Tell how the edges behave, from the liveliest run."""
     run, times = max(zip(fields.runs, fields.times), key=lambda pair: np.nanstd(pair[0]))
     without_gaps = filled(run, [times, *fields.space])[0]
-    return edges_of(without_gaps[..., list(map(fields.names.index, names))])
+    edges = edges_of(without_gaps[..., list(map(fields.names.index, names))])
+    return edges if edges == "fixed" or all(map(_may_be_a_ring, fields.space)) else "moving"
+
+
+def _may_be_a_ring(x: np.ndarray) -> bool:
+    """A few sensors at uneven places, as down a borehole, do not go round."""
+    steps = np.diff(x)
+    return len(x) > FEW or (len(x) >= _FEWEST_ON_A_RING and np.ptp(steps) < _EVEN * steps.mean())

@@ -69,7 +69,9 @@ def differentiate(
 
 def _check_lengths(grids: list[np.ndarray], orders: list[int]) -> None:
     for name, grid, order in zip(["time", *SPACE_NAMES], grids, orders):
-        fewest = order + _SPARE_SAMPLES
+        # Along a line the solution itself can be fitted, which needs just one point inside.
+        is_a_line = name != "time" and len(grids) == 2
+        fewest = max(order, 2) + 1 if is_a_line else order + _SPARE_SAMPLES
         if len(grid) < fewest:
             raise InputError(
                 f"Derivatives along {name} need at least {fewest} samples in every trajectory, "

@@ -107,6 +107,8 @@ def _half_windows(
 def _typical_frequency(run: np.ndarray, axis: int) -> float:
     """Give the fastest field's radians per step: the size of its steps over its spread."""
     steps = np.diff(np.moveaxis(run, axis, 0), axis=0)
+    if len(steps) < 3:  # too few to tell, and the window will be the narrowest anyway
+        return 1.0
     over_the_grid = tuple(range(run.ndim - 1))
     # Steps two apart share no sample, so their products drop the noise that squares would keep.
     power = np.abs((steps[2:] * steps[:-2]).mean(over_the_grid))

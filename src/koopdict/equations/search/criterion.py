@@ -5,8 +5,9 @@ With k unknowns among K candidates, and N values of which τ count as one, a set
     −2 ln L / τ + k (ln(N / τ) + 2 ln K) · N / (N − k − 1).
 
 That is the extended BIC (Chen and Chen, 2008) of a quasi-likelihood, with the correction for short
-records of Hurvich and Tsai (1989). Unknowns are counted by the length of their description:
-a long term is a little more than one, and a term that another equation has paid for is less.
+records of Hurvich and Tsai (1989). τ is bounded, so that denser readings never use up the
+evidence. Unknowns are counted by the length of their description: a long term is a little more
+than one, and a term that another equation has paid for is less.
 """
 
 import math
@@ -26,6 +27,9 @@ _GROWN = 0.2  # at least: a polynomial wins unless it is clearly worse
 _NUMBER = 0.4  # of a number inside a grown term is paid with its symbol
 VARYING_FORCE = 0.2  # a force that depends on the state also soaks up the errors of a Gaussian
 _FORCING = 2  # a term in time can mimic any single orbit
+# A lasting error, such as an offset, makes τ grow with the record. So many values still count, with
+# which a term pays once it removes about a third of the squared misfit.
+_FEWEST_INDEPENDENT = 20
 
 
 @dataclass(frozen=True)
@@ -35,9 +39,14 @@ class Criterion:
     correlation_time: float = 1.0
 
     @property
+    def discount(self) -> float:
+        """How many values count as one: the correlation time, unless that would leave too few."""
+        return max(min(self.correlation_time, self.values / _FEWEST_INDEPENDENT), 1.0)
+
+    @property
     def price(self) -> float:
         """Of one unknown, in a long record."""
-        independent = max(self.values / self.correlation_time, math.e)
+        independent = max(self.values / self.discount, math.e)
         return math.log(independent) + 2 * math.log(max(self.candidates, 1))
 
     @property
@@ -47,7 +56,7 @@ class Criterion:
 
     def cost(self, deviance: float, unknowns: float) -> float:
         correction = self.values / max(self.values - unknowns - 1, 1e-3)
-        return deviance / self.correlation_time + self.price * unknowns * correction
+        return deviance / self.discount + self.price * unknowns * correction
 
 
 def length(text: str, degree: int | None = None) -> float:

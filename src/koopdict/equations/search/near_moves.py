@@ -25,7 +25,7 @@ class NearMoves:
         self.support = estimate.support
         self.blocks = blocks
         self.criterion = criterion
-        self.price = criterion.price * criterion.correlation_time  # of an unknown, in squares
+        self.price = criterion.price * criterion.discount  # of an unknown, in squares
 
     def promising(self, thorough: bool, with_rivals: bool) -> list[tuple[float, Support]]:
         """List supports by the change of cost that they promise, the best first.
@@ -83,7 +83,7 @@ class NearMoves:
 
         in_use = set(self.support)
         present = frozenset(j for j, entry in enumerate(entries) if entry in in_use)
-        reach = self.criterion.reach * self.criterion.correlation_time if thorough else None
+        reach = self.criterion.reach * self.criterion.discount if thorough else None
         elsewhere = self._outside(block)
         return [
             (tuple(sorted(elsewhere | {entries[j] for j in subset})), subsets.squares(subset))

@@ -106,7 +106,7 @@ class _HatResponses:
 
     def response(self, equation: int) -> Response:
         """Keep what the other equations cannot explain, compressed to its singular directions."""
-        fit, correlation_time = self.fit, self.scorer.correlation_time
+        fit, correlation_time = self.fit, self.scorer.criterion.discount
         basis = span(self._columns_of_the_others(equation))[0]
         rest = np.c_[self.of_points[equation], self.errors]
         rest -= basis @ (basis.T @ rest)

@@ -168,7 +168,7 @@ class Search(Generic[ScorerType]):
         self.fits += 1
         criterion = self.scorer.criterion
         room = self.cost(rival) + self.reach - criterion.cost(0, unknowns(guess.support))
-        trial = self.scorer.fit(guess, rival, room * criterion.correlation_time)
+        trial = self.scorer.fit(guess, rival, room * criterion.discount)
         known = self.estimates.get(trial.support, trial)
         self.estimates[trial.support] = min(known, trial, key=lambda each: each.deviance)
         return trial

@@ -3,5 +3,5 @@
 They share a few steps. The `regression` chooses terms on derivatives, which for a field the
 `field_regression` then tests by solutions. `far_moves` proposes new terms to the likelihood, and
 `forces` tries a random force. `rigs` and `drifts` allow for the faults of real measurements.
-A law has a `law_start` of its own.
+A law has a `law_start` of its own, and a sparse field a `field_start`.
 """

@@ -6,17 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from koopdict.equations.fields.sparse import field_likelihood, is_plain
 from koopdict.equations.likelihood import annealing, calibration
 from koopdict.equations.likelihood.first_fits import first_fit_of_terms
 from koopdict.equations.likelihood.fit import Fit
-from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.likelihood.multistart import Multistart
 from koopdict.equations.likelihood.reweighting import reweighted
 from koopdict.equations.likelihood.solution import SolutionFit
 from koopdict.equations.measurements.guesses import guess_hidden
 from koopdict.equations.plan import LAWS, Kind, Plan
-from koopdict.equations.posing.field import FEW, is_solvable
 from koopdict.equations.posing.posed import Posed
 from koopdict.equations.result import Result, Stop
 from koopdict.equations.search.estimates import Estimate
@@ -26,6 +23,7 @@ from koopdict.equations.search.regression_scorer import RegressionScorer
 from koopdict.equations.search.search import Search
 from koopdict.equations.search.table import Table
 from koopdict.equations.stages import forces, regression
+from koopdict.equations.stages.field_start import start_a_field
 from koopdict.equations.stages.law_start import start_a_law
 from koopdict.equations.stages.state import State
 from koopdict.training.progress_bar import tick
@@ -56,7 +54,7 @@ def start(state: State) -> None:
     if posed.kind == Kind.FORCE:
         state.go_on_with(forces.first_search(posed, plan, state.regression))
     elif posed.kind == Kind.FIELD:
-        _start_a_field(state, state.regression)
+        start_a_field(state, state.regression)
     elif plan.must_solve:
         _start_terms(state, state.regression)
     else:
@@ -146,25 +144,3 @@ def _among_hidden_courses(state: State, scorer: LikelihoodScorer) -> tuple[Fit |
     state.multistart = Stop("multistart", "converged", multistart.n_starts)
     state.other_optima = [scorer.read(each, guesses[0].support) for each in multistart.optima[1:]]
     return next(iter(multistart.optima), None), guesses[0]
-
-
-def _start_a_field(state: State, result: Result) -> None:
-    """Fit the solution itself, where snapshots or sensors are too few for derivatives."""
-    fields, plan, library = state.posed.record, state.plan, result.table.library
-    is_sparse = min(*map(len, fields.space), max(map(len, fields.times))) <= FEW
-    if not (plan.must_solve or (is_sparse and is_solvable(result.model))):
-        return
-    likelihood, starts = field_likelihood(result.model, fields)
-    scorer = LikelihoodScorer(result.table, likelihood, plan.selects_by_likelihood, may_tie=False)
-    entries = result.estimate.support
-    if scorer.selects:
-        entries = tuple(e for e in library.entries if is_plain(e.term))
-    # The regression's answer may well blow up, but a field at rest cannot.
-    at_rest = Estimate(dict.fromkeys(entries, 0.0), {}, starts)
-    first = scorer.read(maximise(scorer.bind(at_rest)), at_rest.support)
-    search = Search(scorer, first)
-    second = search.attempt(replace(result.estimate, starts=starts), first)
-    if search.best.deviance < np.inf:
-        state.go_on_with(search)
-        search.descend(first, thorough=False)
-        search.descend(second, thorough=False)

@@ -1,0 +1,53 @@
+"""The gaps in a long record of a few sensors, as a logger leaves them.
+
+A solution follows the readings at the two ends of its line. Where those are missing it has nothing
+to follow, and the sensors are too far apart to stand in for each other.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from koopdict.data.records import Fields
+
+_LONGEST_BRIDGED = 4.5  # usual steps, between two readings that a line may join
+_SHORTEST_PIECE = 8  # samples; fewer would tell little but their own start
+_LEAST_KEPT = 0.2  # of the samples; with fewer, patches in the gaps do less harm than cuts
+_LEAST_READ = 0.5  # of the time, for a sensor that is to be an end of the line
+_FEWEST_SENSORS = 3
+
+
+def without_outages(fields: Fields) -> Fields:
+    """Drop the sensors that hardly worked, and begin a new run after each long gap at an end."""
+    fields = _of_working_sensors(fields)
+    pieces = [each for run in zip(fields.runs, fields.times) for each in _pieces(*run)]
+    if sum(len(times) for _, times in pieces) < _LEAST_KEPT * sum(map(len, fields.times)):
+        return fields
+    return replace(fields, runs=[run for run, _ in pieces], times=[times for _, times in pieces])
+
+
+def _of_working_sensors(fields: Fields) -> Fields:
+    shares_read = np.isfinite(np.concatenate(fields.runs)).any(-1).mean(0)
+    may_be_ends = np.flatnonzero(shares_read >= _LEAST_READ * shares_read.max())
+    between = np.arange(may_be_ends[0], may_be_ends[-1] + 1)
+    working = between[shares_read[between] > 0]
+    if len(working) < _FEWEST_SENSORS:
+        return fields
+    runs = [run[:, working] for run in fields.runs]
+    return replace(fields, runs=runs, space=[fields.space[0][working]])
+
+
+def _pieces(run: np.ndarray, times: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Keep the times of (times, sensors, fields) at which both ends were read, cut at long gaps."""
+    has_ends = np.isfinite(run[:, [0, -1]]).all((1, 2))
+    if has_ends.sum() < _SHORTEST_PIECE:
+        return []
+    run = run[has_ends]
+    times = times[has_ends]
+    steps = np.diff(times)
+    # A schedule may slow down, so a gap must also stand out from a step beside it.
+    padded = np.pad(steps, 1, mode="reflect")
+    usual = np.maximum(np.median(steps), np.minimum(padded[:-2], padded[2:]))
+    cuts = np.flatnonzero(steps > _LONGEST_BRIDGED * usual) + 1
+    pieces = zip(np.split(run, cuts), np.split(times, cuts))
+    return [piece for piece in pieces if len(piece[1]) >= _SHORTEST_PIECE]
