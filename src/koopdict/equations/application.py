@@ -31,7 +31,7 @@ from koopdict.equations.likelihood.solution import SolutionFit
 from koopdict.equations.measurements.guesses import arguments, guess_states
 from koopdict.equations.measurements.measurements import Measurements
 from koopdict.equations.measurements.series_rows import estimated_rows, measurements
-from koopdict.equations.measurements.sizes import natural_sizes, velocity_sizes
+from koopdict.equations.measurements.sizes import natural_sizes
 from koopdict.equations.model.equations import Equations
 from koopdict.equations.plan import Settings
 from koopdict.equations.posing import law
@@ -163,9 +163,9 @@ class Application:
     @cached_property
     def _path(self) -> Fit:
         """The filter under the model's random force, with the sensors' noise fitted."""
-        model, data = self.model, self.data
+        model, data = self.model, self.data.with_kicks()
         assert model.force is not None
-        sizes = natural_sizes(model, data) if model.is_written else velocity_sizes(model, data)
+        sizes = natural_sizes(model, data) if model.is_written else {}
         ode = replace(
             model.ode,
             known=model.ode.known | model.force.numbers,

@@ -90,6 +90,12 @@ def _noise(result: Result) -> list[str]:
                 f"The readings of {', '.join(blurred)} are smoother than the path, as a camera's "
                 "exposure makes them. That blur was allowed for."
             )
+        notes += [
+            f"Each reading of {name} keeps {memory:.0%} of the last one, as a slow sensor's does. "
+            "That was taken for noise, so the equations and their samples are of the path itself."
+            for name, memory in zip(fit.data.names, fit.memories)
+            if memory >= 0.01
+        ]
     return notes
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from koopdict.equations.integration.signals import Timeline
 from koopdict.equations.likelihood.force import ForceFit
 from koopdict.equations.likelihood.maximiser import maximise
+from koopdict.equations.likelihood.sensors import draw_readings
 from koopdict.equations.model.equations import Equations
 from koopdict.equations.model.simulation import Wanderer
 from koopdict.formulas.calculus import derivative, total
@@ -44,14 +45,15 @@ def bias_of(fit: ForceFit, model: Equations, errors: np.ndarray) -> np.ndarray:
         return none
     rng, wanderer, refits = np.random.default_rng(0), Wanderer(model), []
     for _ in range(RECORDS):
-        readings = _simulated(fit, wanderer, rng)
+        readings = simulated_readings(fit, wanderer, rng)
         if np.isnan(readings).sum() > np.isnan(fit.data.readings).sum():  # a path blew up
             return none
         refits.append(maximise(fit.under(data=replace(fit.data, readings=readings)), steps=2).point)
     # At a bound, chance alone moves an estimate one way.
     is_inside = (np.abs(fit.point - fit.bounds) > 2 * errors).all(0)
     bias = np.where(is_inside, np.mean(refits, axis=0) - fit.point, 0)
-    return bias if np.any(np.abs(bias) > _SIGNIFICANT * errors / RECORDS**0.5) else none
+    is_significant = np.any(np.abs(bias) > _SIGNIFICANT * errors / RECORDS**0.5)
+    return bias if is_significant and replace(fit, point=fit.point - bias).is_admissible else none
 
 
 def _may_be_biased(fit: ForceFit, model: Equations) -> bool:
@@ -68,16 +70,33 @@ def _may_be_biased(fit: ForceFit, model: Equations) -> bool:
     return not (is_linear or is_too_long or is_blurred or fit.tests.faults())
 
 
-def _simulated(fit: ForceFit, wanderer: Wanderer, rng: np.random.Generator) -> np.ndarray:
-    """Give (samples, sensors) readings of a new path from each run's start, with the same gaps."""
+def simulated_readings(fit: ForceFit, wanderer: Wanderer, rng: np.random.Generator) -> np.ndarray:
+    """Give (samples, sensors) readings of a new path from each run's start, with the same gaps.
+
+    The sensors read it as they did the real one: with their noise, their blur and their memory.
+    """
     data, ode = fit.data, fit.ode
     whole = fit.likelihood.inputs.timeline(ode.lags(fit.constants))
     edges = np.flatnonzero(np.isin(whole.samples, data.edges))[1:]
     timelines = map(Timeline._make, zip(*(np.split(part, edges) for part in whole)))
     states = np.zeros(fit.states.shape)
-    for timeline, first in zip(timelines, data.edges):
-        wanderer.fill(states, timeline, fit.states[first], {}, rng)
+    for timeline, start in zip(timelines, _drawn_starts(fit, rng)):
+        wanderer.fill(states, timeline, start, {}, rng)
     values = fit.constants | fit.variables | dict(zip(ode.states, states.T))
-    outputs = np.column_stack([total(each).evaluate(values, NUMPY) for each in ode.outputs])
-    noise = np.sqrt(fit.noise_variances(states)) * rng.normal(size=outputs.T.shape).T
-    return np.where(np.isnan(data.readings), np.nan, outputs + noise)
+    outputs = [total(each).evaluate(values, NUMPY) for each in ode.outputs]
+    readings = [
+        draw_readings(data, output, variances, memory, rng)
+        for output, variances, memory in zip(outputs, fit.noise_variances(states).T, fit.memories)
+    ]
+    return np.where(np.isnan(data.readings), np.nan, np.column_stack(readings))
+
+
+def _drawn_starts(fit: ForceFit, rng: np.random.Generator) -> np.ndarray:
+    """Give (runs, states). A run's first row does not show its velocity, so that is drawn."""
+    firsts = fit.data.edges[:-1]
+    is_velocity = np.isin(fit.ode.states, [f"{name}_t" for name in fit.data.names])
+    starts = fit.states[firsts]
+    starts[:, is_velocity] = rng.normal(
+        starts[:, is_velocity], fit.state_deviations[firsts][:, is_velocity]
+    )
+    return starts

@@ -79,7 +79,7 @@ class _Stepper(Generic[AnyFit]):
             if fit.geometric and fit.deviance < trial.deviance < math.inf:
                 # A step along a curved valley climbs its wall. The same slopes lead back down.
                 trial = self._moved(trial, trial.linearised(sensitivities, fit.weights)) or trial
-            if trial.deviance < fit.deviance:
+            if trial.deviance < fit.deviance and (trial.is_admissible or not fit.is_admissible):
                 self._embolden(fit.point, trial.point)
                 self.damping /= 10
                 return trial

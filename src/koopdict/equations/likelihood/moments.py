@@ -20,13 +20,19 @@ from koopdict.equations.integration.tape import Tape, compiled
 from koopdict.formulas.calculus import ONE, ZERO, combined, derivative, number, product, total
 from koopdict.formulas.syntax import Node, named
 
-ROW = "reading", "is seen", "deviation"  # what the filter is told of each sensor at each sample
+# What the filter is told of each sensor at each sample.
+ROW = "reading", "is seen", "deviation", "last reading", "nearness of the last"
 _Symmetric = dict[tuple[int, int], Node]
 
 
 def told(what: str, sensor: int) -> Node:
     """Name one of the `ROW`."""
     return named(f"{what} at sensor {sensor}")
+
+
+def start_variance_name(state: str) -> str:
+    """Name the unknown that may take the place of a state's variance in the prior."""
+    return f"variance of {state} at the start"
 
 
 class Record(NamedTuple):
@@ -45,22 +51,30 @@ class Filtered(NamedTuple):
     sensitivities: np.ndarray  # (unknowns or none, samples, 2 × sensors)
 
 
+class _Moments(NamedTuple):
+    values: np.ndarray  # (moments,)
+    tangent: np.ndarray  # (moments, unknowns or none): their slopes
+
+
 class MomentFilter:
     """The filter for an ODE with a `covariance`.
 
     Args:
-        noises: the sensors' variances.
+        readings: what the sensors are expected to read.
+        noises: their variances.
         given: the states that begin each run without doubt.
     """
 
-    def __init__(self, ode: ODE, noises: Sequence[Node], given: Sequence[str]) -> None:
+    def __init__(
+        self, ode: ODE, readings: Sequence[Node], noises: Sequence[Node], given: Sequence[str]
+    ) -> None:
         self._ode = ode
         self._pairs = list(itertools.combinations_with_replacement(range(len(ode.states)), 2))
         covariances = [f"covariance {pair}" for pair in self._pairs]
         self._moments = [*ode.states, *covariances]
         self._covariance = self._symmetric(list(map(named, covariances)))
         self._flow = self._between_rows()
-        self._update = self._at_a_row(noises, given)
+        self._update = self._at_a_row(readings, noises, given)
 
     def run(
         self,
@@ -84,16 +98,29 @@ class MomentFilter:
         )
         flowing = Work.of(flow, tolerance, 1e-4, budget, n_columns)
         updating = Work.of(update, tolerance, 1e-4, budget, n_columns)
-        tangent = np.zeros((len(record.prior), n_columns))
+        prior, prior_tangent = self._fitted_prior(record.prior, values)
+        start = _Moments(prior, prior_tangent[:, :n_columns].copy())
         filtered = Filtered(
             moments=np.tile(record.prior, (n_samples, 1)),
             outputs=np.zeros((n_samples, n_outputs)),
             sensitivities=np.zeros((n_columns, n_samples, n_outputs)),
         )
-        state = record.prior.copy()
-        if not _filter(flow, update, flowing, updating, timeline, record, state, tangent, filtered):
+        now = _Moments(start.values.copy(), start.tangent.copy())
+        if not _filter(flow, update, flowing, updating, timeline, record, start, now, filtered):
             filtered.outputs.fill(np.nan)
         return filtered, budget - flowing.steps_left
+
+    def _fitted_prior(self, prior: np.ndarray, values: Sequence[float]) -> _Moments:
+        """Put the unknown variances of the start into the prior."""
+        fitted = _Moments(prior.copy(), np.zeros((len(prior), len(values))))
+        unknowns = list(self._ode.unknown)
+        for i, state in enumerate(self._ode.states):
+            if start_variance_name(state) in unknowns:
+                moment = self._moments.index(self._covariance[i, i].value)
+                column = unknowns.index(start_variance_name(state))
+                fitted.values[moment] = values[column]
+                fitted.tangent[moment, column] = 1
+        return fitted
 
     def _symmetric(self, entries: Sequence[Node]) -> _Symmetric:
         upper = dict(zip(self._pairs, entries))
@@ -119,7 +146,9 @@ class MomentFilter:
             rates.append([*stretching, self._expected(ode.covariance.get((i, j), ZERO))])
         return replace(ode, states=self._moments, rates=rates, outputs=[], jumps=[])
 
-    def _at_a_row(self, noises: Sequence[Node], given: Sequence[str]) -> ODE:
+    def _at_a_row(
+        self, readings: Sequence[Node], noises: Sequence[Node], given: Sequence[str]
+    ) -> ODE:
         """Give the jump at a row: a law's starts and doses, and then one sensor after another."""
         ode = self._ode
         before = list(map(named, self._moments))
@@ -132,7 +161,7 @@ class MomentFilter:
             entries.append(product(self._covariance[pair], after_the_start if is_given else ONE))
 
         predictions, variances = [], []
-        for sensor, (output, noise) in enumerate(zip(map(total, ode.outputs), noises)):
+        for sensor, (output, noise) in enumerate(zip(readings, noises)):
             at_the_mean = dict(zip(ode.states, mean))
             slopes = [derivative(output, x).replaced(at_the_mean) for x in ode.states]  # H
             shared = [_dot(slopes, self._symmetric(entries), i) for i in range(len(mean))]  # P Hᵀ
@@ -171,11 +200,12 @@ def _filter(
     updating: Work,
     timeline: Timeline,
     record: Record,
-    state: np.ndarray,
-    tangent: np.ndarray,
+    start: _Moments,
+    now: _Moments,
     out: Filtered,
 ) -> bool:
     """Fill `out`, node by node of the timeline. False: the integration failed."""
+    state, tangent = now
     n, n_columns = tangent.shape
     registers = update.registers
     runs_begun = 0
@@ -183,9 +213,10 @@ def _filter(
         sample = timeline.samples[node]
         if sample == record.edges[runs_begun]:
             runs_begun += 1
-            tangent.fill(0.0)
             for i in range(n):
-                state[i] = record.prior[i]
+                state[i] = start.values[i]
+                for k in range(n_columns):
+                    tangent[i, k] = start.tangent[i, k]
         elif not advance(flow, timeline, node - 1, state, tangent, flowing):
             return False
         for j in range(record.rows.shape[1]):

@@ -98,6 +98,8 @@ def profiled(
             if budget.is_spent and lowest.rises.min() > -lowest.limit:
                 break  # an insignificant fall is not worth the profiles, which would all be lost
             better = replace(curvature.fit, point=lowest.points[lowest.rises.argmin()])
+            if not better.is_admissible:
+                break
             curvature = Curvature(maximise(better, 100, settled=1e-7))
             profiles = _all_profiles(curvature, sizes, detours, budget)
     return curvature, profiles

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,6 +27,7 @@ def cleaned(
     data = copy.deepcopy(data)  # the steps below change it in place
     after_gaps = _skip_input_gaps(data, may_drop) if may_break else []
     is_jump = np.zeros(len(data.times), bool)
+    is_restart = np.zeros(len(data.times), bool)
     may_leap = habits.after_kicks(data.inputs)
     n_repeated = np.count_nonzero(np.diff(data.times) == 0)
     is_a_course = n_repeated < _MOST_SHARED_TIMES * (len(data.times) - 1)
@@ -39,12 +41,26 @@ def cleaned(
         if is_a_course:
             is_spike, jumps = _spikes_and_jumps(data, sensor, may_leap)
             is_jump |= jumps
+            if not _are_kicks(data, sensor, is_spike, jumps):
+                is_restart |= jumps
             if may_drop:
                 data.outliers[:, sensor] |= is_spike
     breaks = np.flatnonzero(is_jump & may_break)
+    kicks = np.setdiff1d(breaks[~is_restart[breaks]], after_gaps)
     if len(breaks):
-        data.notes.append(f"The data jump at {data.rows(breaks)}, so a new run begins there.")
-    return data.cut_at(np.array([*after_gaps, *breaks], dtype=int))
+        unless = ", unless a random force is found" if len(kicks) else ""
+        data.notes.append(
+            f"The data jump at {data.rows(breaks)}, so a new run begins there{unless}."
+        )
+    return replace(data.cut_at(np.array([*after_gaps, *breaks], dtype=int)), kicks=kicks.tolist())
+
+
+def _are_kicks(data: Measurements, sensor: int, is_spike: np.ndarray, is_jump: np.ndarray) -> bool:
+    samples = _sound_samples(data, sensor, slice(0, len(data.times)))
+    samples = samples[~is_spike[samples]]
+    values = data.readings[samples, sensor]
+    landings = np.flatnonzero(is_jump[samples])
+    return habits.are_kicks(values[landings - 1], values[landings])
 
 
 def _tell_of_dropped(data: Measurements, n_rows: int, message: str) -> None:

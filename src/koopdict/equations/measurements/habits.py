@@ -18,6 +18,7 @@ _CODE_DISTANCE = 2  # in the range of all other values
 _LEAST_REPEATS = 0.25  # the share of the rows in a held channel; fewer do little harm
 _FINEST_STEPS = 0.05  # the quantile of the steps that is taken as the sensor's resolution
 _RESOLVED = 3  # in that resolution: a step that is more than a converter's flicker
+_FEWEST_KICKS = 6  # jumps; fewer are accidents, whose variance no record could tell
 _TURNS = (math.tau, 360.0)
 _LEAST_WRAP = 0.8  # of a turn: what a wrap leaps, less the motion in that step
 _WIDEST_ANGLE = 1.05  # of a turn: the range of a wrapped angle with its noise
@@ -137,6 +138,15 @@ def jumps(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     least = np.maximum(least, _LEAST_JUMP * values.std())
     least[0] = np.inf  # that is a fast transient
     return steps > least * _relative_gaps(times)
+
+
+def are_kicks(before: np.ndarray, after: np.ndarray) -> bool:
+    """Tell, from the values on both sides, whether jumps are many and each adds to the last value.
+
+    A new run forgets that value, so its jumps have at least twice the variance of its starts. A
+    kick's have less than the values that they lead to. The threshold lies midway, in the logarithm.
+    """
+    return len(after) >= _FEWEST_KICKS and np.var(after - before) < math.sqrt(2) * np.var(after)
 
 
 def _relative_gaps(times: np.ndarray) -> np.ndarray:

@@ -45,6 +45,8 @@ class Measurements:
     # (samples, sensors, 2): the lowest and the highest value of a reading that is only a limit.
     ranges: np.ndarray | None = None
     given: np.ndarray | None = None  # (samples,): the user's row, or −1; None if they are the same
+    # The samples where a run begins only because of a jump, if the jumps could be a path's own.
+    kicks: Sequence[int] = ()
 
     @classmethod
     def of(cls, series: Series, states: list[int], inputs: list[int]) -> Measurements:
@@ -68,6 +70,11 @@ class Measurements:
         """Begin a new run at each of these samples."""
         edges = np.union1d(self.edges, samples)
         return replace(self, edges=edges, run_ids=self._run_ids_at(edges[:-1]))
+
+    def with_kicks(self) -> Measurements:
+        """Join the runs again that were cut at the `kicks`, as a random force would have them."""
+        edges = np.setdiff1d(self.edges, self.kicks)
+        return replace(self, edges=edges, run_ids=self._run_ids_at(edges[:-1]), kicks=())
 
     def at(self, samples: Sequence[np.ndarray], more: Sequence[np.ndarray]) -> Measurements:
         """Make a run of each array of `samples`, with blank rows added at its `more` times."""
@@ -95,6 +102,7 @@ class Measurements:
             deviations=None if self.deviations is None else taken(self.deviations, np.nan),
             ranges=None if self.ranges is None else taken(self.ranges, np.nan),
             given=rows if self.given is None else taken(self.given, -1),
+            kicks=(),
         )
 
     def _run_ids_at(self, samples: np.ndarray) -> list[RunId]:

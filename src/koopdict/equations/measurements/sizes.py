@@ -51,9 +51,20 @@ def natural_sizes(model: Equations, data: Measurements) -> dict[str, float]:
 
 
 def velocity_sizes(model: Equations, data: Measurements) -> dict[str, float]:
-    """Give the size of each velocity, from the changes of its position from row to row."""
-    rates = dict(zip(data.names, np.nanstd(np.diff(data.values, axis=0), axis=0) / data.step))
-    return {f"{name}_t": rates[name] for name in model.second_order}
+    """Give the size of each velocity, from the changes of its position within the runs."""
+    run_of_sample = np.repeat(np.arange(len(data.runs)), np.diff(data.edges))
+    sizes = {}
+    for name in model.second_order:
+        if name not in data.names:  # a law's hidden state
+            continue
+        positions = data.values[:, data.names.index(name)]
+        seen = np.isfinite(positions)
+        gaps = np.diff(data.times[seen])
+        is_step = (np.diff(run_of_sample[seen]) == 0) & (gaps > 0)
+        # Over a very short gap, the noise would pass for a great speed.
+        rates = np.diff(positions[seen]) / gaps.clip(data.step)
+        sizes[f"{name}_t"] = _size(rates[is_step])
+    return sizes
 
 
 def _size(column: np.ndarray) -> float:

@@ -91,7 +91,7 @@ class LikelihoodScorer:
         is_far = not fit.deviance < rival.deviance + _FAR * self.likelihood.n_values
         if self.likelihood.can_anneal and is_far and not fit.is_close:
             fit = min([fit, *self._annealed(start, rival, ceiling)], key=lambda each: each.deviance)
-        elif fit.deviance == math.inf:  # the rival's own numbers are known to have a solution
+        elif fit.deviance == math.inf or not fit.is_admissible:  # the rival's own numbers will do
             kept = {entry: rival.coefficients.get(entry, 0.0) for entry in guess.support}
             parameters = guess.parameters | rival.parameters
             cautious = replace(rival, coefficients=kept, parameters=parameters)

@@ -6,12 +6,11 @@ from koopdict.equations.fields.sparse import stride_of
 from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.likelihood.polish import polished
 from koopdict.equations.likelihood.solution import SolutionLikelihood
-from koopdict.equations.stages import drifts, field_regression, forces, regression, rigs
+from koopdict.equations.stages import drifts, field_regression, forces, paths, regression, rigs
 from koopdict.equations.stages.search import search_by_regression
 from koopdict.equations.stages.state import State
 
 _CLEARLY_WORSE = 0.05  # a relative difference of misfits
-_NOT_RANDOM = "A random force was tried, but does not explain the misfit. stochastic=True shows it."
 
 
 def calibrate(state: State) -> None:
@@ -25,6 +24,9 @@ def calibrate(state: State) -> None:
         return
     if not (model.space or state.search.scorer.library.is_random):
         _allow_for_the_rig(state)
+    if state.search.scorer.library.is_random:
+        paths.join_at_kicks(state)
+        paths.offer_a_pull(state.search)
     fit = state.search.scorer.bind(state.search.best)
     state.fit = polished(fit, model) if model.is_written else maximise(fit)
 
@@ -39,11 +41,7 @@ def _allow_for_the_rig(state: State) -> None:
         if not state.posed.model.is_written:  # a law says itself what each sensor measures
             state.go_on_with(rigs.with_channel_delays(state.search))
         state.go_on_with(drifts.with_drift(state.search))
-    if state.force_on_trial is None:
-        return
-    is_explained = state.search.scorer.bind(state.search.best).verdict.word == "explains"
-    if not is_explained and not forces.try_the_force(state):
-        state.notes.append(_NOT_RANDOM)
+    forces.compete(state)
 
 
 def _holds_on_all_points(state: State) -> bool:

@@ -1,66 +1,30 @@
-"""Beginning a search with a random force, and accepting one that nobody asked for."""
+"""Whether a random force that nobody asked for takes the place of a plain solution."""
+
+import math
 
 import numpy as np
+from scipy.optimize import minimize
+from scipy.signal import lfilter
 
 from koopdict.equations.likelihood.fit import Fit
-from koopdict.equations.likelihood.force import ALARM, ForceFit, ForceLikelihood
-from koopdict.equations.likelihood.maximiser import maximise
-from koopdict.equations.measurements.sizes import velocity_sizes
+from koopdict.equations.likelihood.force import ALARM, ForceFit
+from koopdict.equations.likelihood.noise import OUTLIER_DEVIANCE
+from koopdict.equations.likelihood.solution import SolutionFit
 from koopdict.equations.model.force import MOST_RANDOM_STATES
 from koopdict.equations.plan import Plan
 from koopdict.equations.posing.posed import Posed
 from koopdict.equations.result import Result
-from koopdict.equations.search.estimates import Entry, Estimate
-from koopdict.equations.search.library import Library
-from koopdict.equations.search.likelihood_scorer import LikelihoodScorer
-from koopdict.equations.search.search import Search
-from koopdict.equations.search.table import Table
-from koopdict.equations.search.terms import degree
+from koopdict.equations.stages.force_start import best_fit, first_search
 from koopdict.equations.stages.state import LikelihoodSearch, State
 
 _FEWEST_READINGS = 200  # fewer cannot show that the innovations are white
-_LONG = 1000  # readings; with fewer the tests are weak, so a force must pass them well
-_ALARM_IF_SHORT = 0.02
+_STRICT_ALARM = 0.02  # for a force that is accepted before any search for terms without one
 _PLAUSIBLE_MEMORY = 0.15  # of the innovations under a first drift, if a force is worth a search
 _PLAUSIBLE_SHARE = 0.01  # that such a force makes up of their variance
+_MANY_STARTS = 0.03  # for each reading: so many take a notable share of the misfit
 _EVIDENT = 400  # readings × the square of that share
-_FEW_TERMS = 4  # in each equation; a regression that chose more has fitted the force with them
-
-
-def first_search(posed: Posed, plan: Plan, regression: Result) -> LikelihoodSearch:
-    """Fit a constant force, beside the linear terms and the few that the regression chose."""
-    model, data = posed.model, posed.data
-    library = regression.table.library.with_forces()
-    likelihood = ForceLikelihood.of(model, data, velocity_sizes(model, data))
-    table = Table(library, regression.table.rows)
-    scorer = LikelihoodScorer(table, likelihood, plan.selects, may_tie=False)
-
-    chosen = regression.estimate.untied.support
-    if len(chosen) > _FEW_TERMS * len(model.names):
-        chosen = ()
-    drift = [
-        entry
-        for entry in library.entries
-        if not plan.selects or degree(entry.term.formula) in (0, 1) or entry in chosen
-    ]
-    coefficients = dict.fromkeys(drift, 0.0) | constant_forces(library, likelihood)
-    guess = Estimate(coefficients, regression.estimate.parameters)
-    return Search(scorer, scorer.read(maximise(scorer.bind(guess)), guess.support))
-
-
-def constant_forces(library: Library, likelihood: ForceLikelihood) -> dict[Entry, float]:
-    """Guess a force on each equation, as if that made most of the changes from row to row."""
-    model, step = library.model, likelihood.data.step
-    changes = dict(zip(model.sensors, likelihood.changes))
-    guesses = {}
-    for entry in library.forces:
-        assert entry.term.force is not None
-        (i, j), text = entry.term.force
-        if i == j and text == "1":
-            name = model.names[i]
-            duration = step**3 if name in model.second_order else step
-            guesses[entry] = changes.get(name, likelihood.changes.mean()) / duration
-    return guesses
+_LARGEST_DRIFT = 1 / 3  # of a column's spread; larger errors with a memory are the signal itself
+_NOT_RANDOM = "A random force was tried, but does not explain the misfit. stochastic=True shows it."
 
 
 def if_plausible(posed: Posed, plan: Plan, regression: Result, fit: Fit) -> LikelihoodSearch | None:
@@ -68,46 +32,122 @@ def if_plausible(posed: Posed, plan: Plan, regression: Result, fit: Fit) -> Like
     model = posed.model
     is_simple = len(model.states) <= MOST_RANDOM_STATES and not model.hidden
     is_long = _n_readings(fit) >= _FEWEST_READINGS
-    if not (plan.may_be_random and is_simple and is_long) or model.learns_delays or fit.is_unaided:
+    if not (plan.may_be_random and is_simple and is_long) or model.learns_delays:
+        return None
+    # Many short runs can hide a force from the solution, whose starts then absorb it.
+    if fit.is_unaided and fit.starts.size < _MANY_STARTS * fit.likelihood.n_values:
         return None
     search = first_search(posed, plan, regression)
     if search.best.deviance == np.inf:
         return None
-    first = _best_fit(search)
+    first = best_fit(search)
     is_white = first.tests.memory < _PLAUSIBLE_MEMORY
     return search if is_white and first.share_of_the_force > _PLAUSIBLE_SHARE else None
 
 
-def is_evident(search: LikelihoodSearch) -> bool:
-    """Tell whether the force is too large, and the record too long, to hide a wrong drift."""
-    fit = _best_fit(search)
-    # A coarse sensor's rare steps look like the kicks of a force, even along a smooth path.
-    is_coarse = np.any(np.mean(np.diff(fit.data.values, axis=0) == 0, axis=0) > 0.5)
-    count = _n_readings(fit)
-    return not is_coarse and count >= _LONG and count * fit.share_of_the_force**2 > _EVIDENT
+def accept_if_evident(state: State) -> bool:
+    """Go on with the force on trial, if it is too large and too white to hide a wrong drift."""
+    search = state.force_on_trial
+    if search is None:
+        return False
+    fit = best_fit(search)
+    if _is_coarse(fit) or _n_readings(fit) * fit.share_of_the_force**2 < _EVIDENT:
+        return False
+    return _try_the_force(state, _STRICT_ALARM, None)
 
 
-def try_the_force(state: State) -> bool:
-    """Search with the force on trial, and go on with that if its innovations pass the tests."""
+def compete(state: State) -> None:
+    """Go on with the force on trial, if it makes the data likelier than the best solution does.
+
+    It may use the terms that were grown for that.
+    """
+    if state.search is None or state.force_on_trial is None:
+        return
+    solution = state.search.scorer.bind(state.search.best)
+    assert isinstance(solution, SolutionFit)
+    is_explained = solution.verdict.word == "explains"
+    if is_explained and _is_coarse(solution):
+        return
+    library, best = state.force_on_trial.scorer.library, state.search.best
+    library.values = library.values | best.parameters
+    for equation, offers in enumerate(library.offers):
+        offers += [term for term in best.terms(equation) if term.is_grown]
+
+    # A solution that the readings must correct on its way has conceded that there is a force.
+    is_accepted = _try_the_force(state, ALARM, solution if solution.is_unaided else None)
+    if not is_accepted and not is_explained:
+        state.notes.append(_NOT_RANDOM)
+
+
+def _try_the_force(state: State, alarm: float, rival: SolutionFit | None) -> bool:
+    """Search with the force on trial. It must be kept, beat any rival, and pass the tests."""
     search = state.force_on_trial
     assert search is not None
     try:
         search.run()
     finally:  # after Ctrl-C too
-        fit = _best_fit(search)
-        tests = fit.tested(_ALARM_IF_SHORT if _n_readings(fit) < _LONG else ALARM)
+        fit = best_fit(search)
         has_a_force = any(entry.term.force for entry in search.best.support)
-        is_accepted = has_a_force and not tests.faults()
+        is_likeliest = has_a_force and (rival is None or _is_likelier(fit, rival))
+        is_accepted = is_likeliest and not fit.tested(alarm).faults()
         if is_accepted:
             state.go_on_with(search)
             state.force_on_trial = None
     return is_accepted
 
 
-def _best_fit(search: LikelihoodSearch) -> ForceFit:
-    fit = search.scorer.bind(search.best)
-    assert isinstance(fit, ForceFit)
-    return fit
+def _is_likelier(path: ForceFit, solution: SolutionFit) -> bool:
+    """Compare the two by their BIC for each reading, since a path is given each run's first row.
+
+    The solution may have drifting sensors, and does not pay for the readings that both set aside.
+    """
+    count = int(np.isfinite(solution.data.readings).sum())
+    price = math.log(count)
+    of_the_path = path.full_deviance + price * path.n_fitted
+
+    n_shared = solution.n_fitted - solution.starts.size
+    of_the_solution = solution.full_deviance + price * n_shared + _price_of_starts(solution, count)
+    of_the_solution -= OUTLIER_DEVIANCE * path.data.outliers.sum()
+    for sensor in np.flatnonzero(_may_drift(solution)):
+        errors = solution.errors[solution.likelihood.seen[:, sensor], sensor]
+        of_the_solution -= max(_gain_from_memory(errors) - 2 * price, 0)
+    return bool(of_the_path / path.likelihood.n_values < of_the_solution / count)
+
+
+def _price_of_starts(solution: SolutionFit, count: int) -> float:
+    """A start is told by its own run of n rows, and costs ln n; a velocity, as a slope, ln n³.
+
+    Many starts also absorb their share of the noise, and what that gains is taken back.
+    """
+    n_runs, n_states = solution.starts.shape
+    n_velocities = n_states - len(solution.data.names)
+    of_a_run = (n_states + 2 * n_velocities) * math.log(len(solution.data.times) / n_runs)
+    share_left = max(count - solution.starts.size, 1) / count
+    return n_runs * of_a_run - count * math.log(share_left)
+
+
+def _may_drift(solution: SolutionFit) -> np.ndarray:
+    """Mark the (sensors,) whose misfit is small beside their change within the runs."""
+    data = solution.data
+    values = np.ma.masked_invalid(data.values)  # a run may lack a sensor
+    centred = np.ma.vstack([values[run] - values[run].mean(0) for run in data.runs])
+    return solution.verdict.misfit < _LARGEST_DRIFT * centred.std(0).filled()
+
+
+def _gain_from_memory(errors: np.ndarray) -> float:
+    """Give the fall of the deviance if errors are white plus a fading drift, or ARMA(1, 1)."""
+
+    def change(unbounded: np.ndarray) -> float:
+        pole, zero = np.tanh(unbounded)
+        whitened = lfilter([1, -pole], [1, -zero], errors)
+        return len(errors) * np.log(np.sum(whitened**2) / np.sum(errors**2))
+
+    return -float(minimize(change, [1.5, 1.0], method="Nelder-Mead", tol=0.05).fun)
+
+
+def _is_coarse(fit: Fit) -> bool:
+    """A coarse sensor's rare steps look like the kicks of a force, even along a smooth path."""
+    return bool(np.any(np.mean(np.diff(fit.data.values, axis=0) == 0, axis=0) > 0.5))
 
 
 def _n_readings(fit: Fit) -> int:

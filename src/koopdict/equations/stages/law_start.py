@@ -28,7 +28,7 @@ from koopdict.equations.search.library import Library
 from koopdict.equations.search.likelihood_scorer import LikelihoodScorer
 from koopdict.equations.search.search import Search
 from koopdict.equations.search.table import Table
-from koopdict.equations.stages import forces
+from koopdict.equations.stages import force_start
 from koopdict.equations.stages.state import State
 from koopdict.errors import InputError
 
@@ -74,7 +74,7 @@ def _first_fit(state: State, model: Equations) -> tuple[Fit, Support]:
         return first_fit_of_a_law(model, data, state.sizes), ()
     likelihood = ForceLikelihood.of(model, _first_rows(data), state.sizes)
     library = Library(model).with_forces()
-    guess = Estimate(forces.constant_forces(library, likelihood), {})
+    guess = Estimate(force_start.constant_forces(library, likelihood), {})
     ode = library.ode(guess)
     return likelihood.fit(ode, ode.known), guess.support
 

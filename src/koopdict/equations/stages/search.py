@@ -23,8 +23,7 @@ def search(state: State) -> None:
     if state.search.scorer.library.size == 0:  # a whole law leaves nothing to choose
         return
     # A force that is not evident could be what a missing term leaves, so terms come first.
-    is_evident = state.force_on_trial and forces.is_evident(state.force_on_trial)
-    if is_evident and forces.try_the_force(state):
+    if forces.accept_if_evident(state):
         return
     _try_transfers(state.search)
     state.search.run(far_moves(state.plan, state.search, state.posed.rng))

@@ -22,7 +22,7 @@ from koopdict.equations.search.likelihood_scorer import LikelihoodScorer
 from koopdict.equations.search.regression_scorer import RegressionScorer
 from koopdict.equations.search.search import Search
 from koopdict.equations.search.table import Table
-from koopdict.equations.stages import forces, regression
+from koopdict.equations.stages import force_start, forces, regression
 from koopdict.equations.stages.field_start import start_a_field
 from koopdict.equations.stages.law_start import start_a_law
 from koopdict.equations.stages.state import State
@@ -52,7 +52,7 @@ def start(state: State) -> None:
             state.notes.append("With max_steps=0, the regression's answer stands. See refine.")
         return
     if posed.kind == Kind.FORCE:
-        state.go_on_with(forces.first_search(posed, plan, state.regression))
+        state.go_on_with(force_start.first_search(posed, plan, state.regression))
     elif posed.kind == Kind.FIELD:
         start_a_field(state, state.regression)
     elif plan.must_solve:
