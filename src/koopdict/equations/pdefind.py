@@ -142,7 +142,7 @@ class PDEFind(EquationEstimator):
     def _laid_over(self, x: Any, t: Any) -> dict[str, Any]:
         model, fields = self.model_, self._like_the_fit(x, [None] * 3, t)
         rows = field_rows(model, fields, self.derivative)[0]
-        advanced = Stretches(model, fields).judge(model, rows.roughness)[1]
+        advanced = Stretches(model, fields).judge(model, rows)[1]
         return {"_record": fields, "rows_": rows, "comparison_": advanced}
 
     def _has_a_column_per_point(self, frames: Any) -> bool:

@@ -15,6 +15,11 @@ from koopdict.errors import InputError
 
 _UNRESOLVED = 3e-3  # of a field's spread, in a high difference; less does no harm
 _UNUSUAL = 8  # times the upper fifth of those differences; white noise stays within 5
+_BOX = 9  # points along each axis: the width of the stencil
+_ACROSS = 4 * _BOX + 1  # points, of which a front or two take less than half
+_LASTING = (
+    4  # times the usual difference; a box halves that of a front, and cuts a spike's to a fifth
+)
 _ROUNDING = 1e-9  # of a field's size, which is all the roughness that a constant has
 _SHARPER = 3  # times the usual miss of the early snapshots
 _PATCH_SWEEPS = 10  # of averaging over neighbours, which smooth the patch in a gap
@@ -79,8 +84,22 @@ def unresolved(run: np.ndarray, grids: list[np.ndarray]) -> np.ndarray:
         for axis, grid in enumerate(grids):
             if len(grid) >= LONG_AXIS:
                 sizes = roughness(field, grid, axis)
-                marks |= sizes > max(harmless, _UNUSUAL * np.quantile(sizes, 0.8))
+                usual = np.quantile(sizes, 0.8)
+                is_rough = sizes > max(harmless, _UNUSUAL * usual)
+                if is_rough.any():
+                    marks |= is_rough & _is_more_than_noise(sizes, usual, axis)
     return marks
+
+
+def _is_more_than_noise(sizes: np.ndarray, usual: float, axis: int) -> np.ndarray:
+    """Mark where the (times, *space) sizes of differences along an axis may be those of a front.
+
+    Noise has large values too, if its tails are heavy or its level varies. But a front lasts, and
+    so stands out even in the mean over a box; and it is thin, with smooth ground on both sides.
+    """
+    in_a_box = np.sqrt(ndimage.uniform_filter(np.square(sizes), _BOX).clip(0))
+    beside = ndimage.uniform_filter(ndimage.median_filter(sizes, _ACROSS, axes=[axis]), _BOX)
+    return in_a_box > _LASTING * np.maximum(usual, beside)
 
 
 def sharp_start(run: np.ndarray, times: np.ndarray) -> int:

@@ -16,6 +16,7 @@ from koopdict.equations.regression.derivatives import (
     differences,
     field_noise,
     noise_level,
+    noise_like,
     smooth,
 )
 from koopdict.equations.regression.differentiation import differentiate
@@ -82,6 +83,13 @@ def with_rates(model: Equations, run: np.ndarray, times: np.ndarray) -> np.ndarr
     return np.concatenate([run, *rates], axis=-1) if rates else run
 
 
+def noisier(run: Run, rng: np.random.Generator) -> np.ndarray:
+    """Give a run's (times, *space, fields) values, each with as much noise again as it has."""
+    grids = [run.times, *run.space]
+    noises = [noise_like(field, grids, rng) for field in np.moveaxis(run.values, -1, 0)]
+    return run.values + np.stack(noises, -1)
+
+
 def noise_and_spread(runs: list[Run], places: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """Give the (places,) noise of some fields in the liveliest run, and their spread in all."""
     liveliest = runs[0]
@@ -99,19 +107,25 @@ def field_rows(
     method: str,
     coordinates: Sequence[str] = (),
     fluxes: Sequence[Form] = (),
+    with_more_noise: bool = False,
 ) -> tuple[Regression, str, list[str]]:
     """Differentiate the fields. Also gives the method taken, and notes on what was left out.
 
     The `coordinates` follow the dictionary's variables, and then come the `fluxes`. If too few
     rows are clear of gaps and fronts, the windows narrow; and then the fronts are put up with.
+    `with_more_noise` gives the very same rows, of fields to which their noise was added once more.
     """
     names = [*model.arguments, *coordinates, *(form.text for form in fluxes)]
     variables = Variables(model.fields, fields.space, "t", names, fluxes)
     runs = prepared(model, fields)
+    twins = None
+    if with_more_noise:
+        rng = np.random.default_rng(0)
+        twins = [noisier(run, rng) for run in runs]
     gaps_and_fronts = [run.gaps | run.rough for run in runs]
     gaps_only = [run.gaps for run in runs]
     for marks, narrowing in itertools.product((gaps_and_fronts, gaps_only), _NARROWINGS):
-        found = _clear_rows(model, variables, runs, marks, method, narrowing)
+        found = _clear_rows(model, variables, runs, marks, method, narrowing, twins)
         if found.share > _FEWEST_LEFT:
             break
     if not found.share:
@@ -147,6 +161,7 @@ def _clear_rows(
     marks: list[np.ndarray],
     method: str,
     narrowing: float,
+    twins: list[np.ndarray] | None,
 ) -> _ClearRows:
     """Differentiate, and leave out the rows that touch one of each run's (times, *space) marks.
 
@@ -155,22 +170,26 @@ def _clear_rows(
     values = [run.values for run in runs]
     has_marks = any(each.any() for each in marks)
     if has_marks:
-        values = [
-            np.concatenate([run, widened(marked)[..., None]], -1)
-            for run, marked in zip(values, marks)
-        ]
+        values = _with_marks(values, marks)
+        twins = _with_marks(twins, marks) if twins else None
         fields = [*variables.fields, GAPS]
         variables = replace(variables, fields=fields, names=[*variables.names, GAPS])
     # A field of second order takes part too, since it shows the noise that its smoothed rate hides.
     evolving = [model.fields.index(name) for name in [*model.driven, *model.second_order]]
     times = [run.times for run in runs]
     terms = len(model.dictionary.names())
-    rows, taken, note = differentiate(variables, values, times, evolving, method, terms, narrowing)
+    rows, taken, note = differentiate(
+        variables, values, times, evolving, method, terms, narrowing, twins
+    )
     rows = rows.of_first(len(model.names))
     share = 1.0
     if has_marks:
         rows, share = _without_marked(rows)
     return _ClearRows(rows, taken, note, share)
+
+
+def _with_marks(runs: list[np.ndarray], marks: list[np.ndarray]) -> list[np.ndarray]:
+    return [np.concatenate([run, widened(each)[..., None]], -1) for run, each in zip(runs, marks)]
 
 
 def _without_marked(rows: Regression) -> tuple[Regression, float]:

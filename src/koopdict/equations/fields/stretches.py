@@ -13,11 +13,12 @@ import numpy as np
 from scipy import ndimage
 
 from koopdict.data.records import Fields
-from koopdict.equations.fields.lines import Lines, highest_orders, over_time, rim
-from koopdict.equations.fields.rows import Run, noise_and_spread, prepared, with_rates
+from koopdict.equations.fields.lines import Lines, highest_orders, orders_in, over_time, rim
+from koopdict.equations.fields.rows import Run, noise_and_spread, noisier, prepared, with_rates
 from koopdict.equations.model.equations import Equations
-from koopdict.equations.regression.derivatives import half_width, reach
-from koopdict.equations.regression.weak_form import smoothed
+from koopdict.equations.regression.derivatives import differences, half_width, reach
+from koopdict.equations.regression.rows import Regression
+from koopdict.equations.regression.weak_form import smoothed, smoothed_alike
 from koopdict.equations.verdict import Verdict
 
 # These bound the time that a verdict takes, in one, two and three dimensions.
@@ -28,6 +29,7 @@ _MOST_STEPS = 3000, 400, 200  # in one stretch
 _SNAPSHOTS = 24  # that are compared in one stretch
 _FEWEST_COMPARED = 2  # snapshots after the start
 _MOST_HELD = 0.9  # of the points; with more, too little is left to judge
+_UNSURE = 0.25  # of the squared error from the inputs' noise, which one draw of it may miss
 _ROUGHEST = 0.02  # of the spread: more error than that is not put down to the grid
 # The solver's error in a step stays well below what can be seen.
 _STEPS_PER_NOISE, _FINEST_TOLERANCE = 30, 3e-5  # the latter is a share of the spread
@@ -103,13 +105,22 @@ class Stretch:
         shape = self.smooth.shape[1:-1]
         orders = highest_orders(model, run.space)
         halves = np.array([half_width(n, order) if order else 0 for n, order in zip(shape, orders)])
-        edges = rim(shape, np.minimum(halves, np.array(shape) // 5))
+        widths = np.array(shape) // 5
+        # A smoothed input's slopes are poor near its ends, and no solution evens that out.
+        if not _differentiates_an_input(model, run.space):
+            widths = np.minimum(halves, widths)
+        edges = rim(shape, widths * (halves > 0))
 
         def edges_and_points_near(flaws: np.ndarray) -> np.ndarray:
             return edges | ndimage.maximum_filter(flaws.any(0), 2 * halves + 1)
 
         held = edges_and_points_near(run.gaps | run.rough)
         return held if held.mean() < _MOST_HELD else edges_and_points_near(run.gaps)
+
+
+def _differentiates_an_input(model: Equations, space: list[np.ndarray]) -> bool:
+    used = orders_in(model, space).values()
+    return any(field >= len(model.states) and any(orders) for field, orders in used)
 
 
 def _of_fields(values: np.ndarray, model: Equations, names: list[str]) -> np.ndarray:
@@ -137,12 +148,11 @@ class Stretches:
             box = run.within(slice(None), *self._liveliest_box(run))
             self.stretches += self._spaced_along(box, model, per_run)
 
-    def judge(self, model: Equations, roughness: np.ndarray) -> tuple[Verdict, list[Advanced]]:
-        """Give the verdict, and the solutions that it rests on.
+    def judge(self, model: Equations, rows: Regression) -> tuple[Verdict, list[Advanced]]:
+        """Give the verdict on a model that was fitted to some rows, and the solutions behind it.
 
-        `roughness` is the (equations,) relative error of the rates that the model was fitted to.
         A misfit above the noise gets a second hearing, which allows for what even the true
-        equation would miss: through its noisy start, the grid, and the error of those rates.
+        equation would miss: through its noisy start and inputs, the grid, and the rows' error.
         """
         solved = self._solved(model)
         solutions = [solution for _, solution in solved]
@@ -152,10 +162,53 @@ class Stretches:
 
         foreseeable = [self._foreseeable(model, stretch, solution) for stretch, solution in solved]
         solutions = [solution for solution, _ in foreseeable]
+        verdict = self._verdict(model, solutions)
         of_start_and_grid = np.mean([squares for _, squares in foreseeable], 0)
-        of_the_rates = np.minimum(roughness, _ROUGHEST) * verdict.spread
-        allowance = np.sqrt(of_start_and_grid + of_the_rates**2)
-        return replace(self._verdict(model, solutions), allowance=allowance), solutions
+        of_the_rates = np.minimum(self._truncation(model, rows), _ROUGHEST) * verdict.spread
+        of_inputs = self._from_noisy_inputs(model, solved, solutions)
+        allowance = np.sqrt(of_start_and_grid + of_the_rates**2 + _UNSURE * of_inputs)
+        # Else an equation could lose to a wrong one just because it heeds its noisy inputs.
+        least = np.minimum(verdict.misfit, verdict.noise)
+        misfit = np.sqrt(np.maximum(verdict.misfit**2 - of_inputs, least**2))
+        return replace(verdict, misfit=misfit, allowance=allowance), solutions
+
+    def _truncation(self, model: Equations, rows: Regression) -> np.ndarray:
+        """Give the (equations,) relative error of the rows' rates from too long steps in time.
+
+        The rows measure that as the change from narrower stencils, in which noise shows too. But
+        noise averages out, and excuses no misfit. Its part is taken off twice, to be sure of it.
+        """
+        times = self.stretches[0].whole.times
+        half = reach(len(times))
+        change = differences(times, 1, half) - differences(times, 1, max(half - 1, 1))
+        magnification = np.median(change.power(2).sum(1))
+        noise = self.noise[[model.states.index(name) for name in model.driven]]
+        rates = rows.targets.square().mean(0).numpy().clip(1e-300)
+        return np.sqrt((rows.roughness**2 - 2 * magnification * noise**2 / rates).clip(0))
+
+    def _from_noisy_inputs(
+        self, model: Equations, solved: list[tuple[Stretch, Advanced]], compared: list[Advanced]
+    ) -> np.ndarray:
+        """Give the (equations,) mean squares that the inputs' noise adds to the `compared` misfits.
+
+        Each stretch is solved again with as much noise once more on the inputs.
+        """
+        inputs = [model.fields.index(name) for name in model.inputs]
+        if not inputs:
+            return np.zeros(len(model.names))
+        rng = np.random.default_rng(0)
+        squares = []
+        for (stretch, solution), part in zip(solved, compared):
+            run = stretch.whole
+            twins = [run.values, noisier(run, rng)]
+            disturbed = smoothed_alike(twins, [run.times, *run.space], inputs)[1]
+            smooth = stretch.smooth.copy()
+            smooth[..., inputs] = disturbed[stretch.times][..., inputs]
+            twin = replace(stretch, smooth=smooth).advance(model, self.tolerances)
+            assert twin is not None
+            twin = replace(twin, measured=solution.solution).until(len(part.times))
+            squares.append(np.nan_to_num(twin.squares, posinf=0).mean(0))
+        return np.asarray(np.mean(squares, 0))
 
     def _liveliest_box(self, run: Run) -> list[slice]:
         """Choose a box of bounded size in which the field changes most."""
@@ -232,5 +285,5 @@ class Stretches:
         normal = np.random.default_rng(0).normal(size=values[..., evolving].shape)
         values[..., evolving] += self.noise[: len(evolving)] * normal
         values = with_rates(model, values, run.times)
-        smooth = smoothed(values, [run.times, *run.space], self.places)
+        smooth = smoothed(values, [run.times, *run.space], range(len(model.fields)))
         return replace(stretch, smooth=smooth[stretch.times])

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import partial
 
 import numpy as np
 from torch import nn
@@ -25,6 +26,8 @@ from koopdict.equations.posing.posed import (
     posed_as_a_regression,
     second_order_among,
 )
+from koopdict.equations.regression.forms import Form
+from koopdict.equations.regression.rows import Regression
 from koopdict.equations.regression.variables import Variables
 from koopdict.errors import InputError
 
@@ -61,9 +64,10 @@ def pose_field(fields: Fields, settings: Settings) -> Posed:
     fluxes = {form.text: form for form in standard.forms() if form.is_flux}
     if settings.dictionary:  # nothing grows then
         coordinates, fluxes = [], {}
-    rows, method, notes = field_rows(
-        model, fields, settings.derivative, coordinates, list(fluxes.values())
-    )
+    forms = list(fluxes.values())
+    rows, method, notes = field_rows(model, fields, settings.derivative, coordinates, forms)
+    # The rates of second order are smoothed before the rows are made, which hides their noise.
+    draw = partial(_noisier_rows, model, fields, settings.derivative, coordinates, forms)
     return posed_as_a_regression(
         fields,
         settings,
@@ -73,8 +77,15 @@ def pose_field(fields: Fields, settings: Settings) -> Posed:
         derivative=method,
         coordinates=coordinates,
         fluxes=list(fluxes),
+        draw_noisier_rows=None if standard.second else draw,
         notes=notes,
     )
+
+
+def _noisier_rows(
+    model: Equations, fields: Fields, method: str, coordinates: list[str], fluxes: list[Form]
+) -> Regression:
+    return field_rows(model, fields, method, coordinates, fluxes, with_more_noise=True)[0]
 
 
 def standard_library(fields: Fields, settings: Settings) -> Standard:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,7 @@ class Posed(Problem):
     measurements: Measurements | None = None  # of an ODE
     coordinates: Sequence[str] = ()  # that the dictionary lacks, and grown terms may hold
     fluxes: Sequence[str] = ()  # terms whose values the rows hold ready
+    draw_noisier_rows: Callable[[], Regression] | None = None  # where the noise biases the rows
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
 
@@ -46,6 +48,12 @@ class Posed(Problem):
         if self.kind in LAWS:
             return Plan.of_a_law(self.settings, bool(law_in(self.settings.dictionary)[1]))
         return Plan.of_terms(self.settings, self.kind, self.model.dictionary, is_interrupted)
+
+    @cached_property
+    def noisier_rows(self) -> Regression:
+        """The wide rows, of the same data with as much noise again."""
+        assert self.draw_noisier_rows is not None
+        return self.draw_noisier_rows()
 
     @property
     def data(self) -> Measurements:

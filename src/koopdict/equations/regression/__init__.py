@@ -6,5 +6,6 @@ by differences, or for noisy data in the `weak_form`. Both rest on `derivatives`
 one axis.
 
 The second half fits those rows. Training minimises the `objective`, with the coefficients solved
-for by variable `projection`. `residuals` tells how the errors of neighbouring rows are related.
+for by variable `projection`. `residuals` tells how the errors of neighbouring rows are related,
+and `attenuation` undoes the bias from noise in the terms.
 """

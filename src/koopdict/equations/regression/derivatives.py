@@ -148,31 +148,51 @@ def field_noise(field: np.ndarray, grids: list[np.ndarray]) -> float:
     return float(np.clip(upper, level, 2 * level))
 
 
+def noise_like(field: np.ndarray, grids: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+    """Draw white noise that is as large as a field's own, point by point.
+
+    Its high differences get random signs, as in the wild bootstrap. They are taken along the
+    smoothest axis, since the others may show signal too.
+    """
+    by_axis = (roughness(field, grid, axis) for axis, grid in enumerate(grids))
+    sizes = min(by_axis, key=lambda each: np.square(each).mean())
+    return sizes * rng.choice([-1.0, 1.0], sizes.shape)
+
+
 def smooth(
     values: np.ndarray, grid: np.ndarray, axis: int, splines: Splines | None = None
 ) -> np.ndarray:
-    """Project one axis onto splines, whose number generalised cross-validation chooses.
+    """Project one axis onto splines. `splines` keeps the bases from one call to the next."""
+    return smooth_alike([values], grid, axis, splines)[0]
+
+
+def smooth_alike(
+    arrays: list[np.ndarray], grid: np.ndarray, axis: int, splines: Splines | None = None
+) -> list[np.ndarray]:
+    """Project arrays onto as many splines as generalised cross-validation chooses for the first.
 
     With k splines on n points, the score is the squared residual over (n − k)². The count falls
     from n / 2 until the score has doubled. Values that need more than n / 2 stay as they are,
-    unless the grid is ragged. `splines` keeps the bases from one call to the next.
+    unless the grid is ragged.
     """
     n = len(grid)
     most = n // 2
-    project = _spline_projection(values, grid, axis, splines)
+    projections = [_spline_projection(values, grid, axis, splines) for values in arrays]
     scores: dict[int, float] = {}
     size = most
     while size > _SPLINE_DEGREE + 1:
-        scores[size] = float(np.square(project(size) - values).sum()) / (n - size) ** 2
+        scores[size] = float(np.square(projections[0](size) - arrays[0]).sum()) / (n - size) ** 2
         if scores[size] > 2 * min(scores.values()):
             break
         size = int(size / _SIZE_RATIO)
     if not scores:
-        return values
+        return arrays
     size = int(_EXTRA_DETAIL * min(scores, key=scores.__getitem__))
     steps = np.diff(grid)
     is_ragged = steps.min() < _RAGGED * np.median(steps)
-    return project(min(size, most)) if size <= most or is_ragged else values
+    if size > most and not is_ragged:
+        return arrays
+    return [project(min(size, most)) for project in projections]
 
 
 def _spline_projection(

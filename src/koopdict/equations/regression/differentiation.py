@@ -38,10 +38,12 @@ def differentiate(
     method: str,
     terms: int,
     narrowing: float = 1.0,
+    twins: Runs | None = None,
 ) -> tuple[Regression, str, str]:
     """Build the rows for the time derivatives of the `evolving` fields.
 
-    Also gives the method taken, and a sentence on why.
+    Also gives the method taken, and a sentence on why. With `twins`, which are shaped like the
+    runs, the rows are theirs; but the runs still make every choice.
     """
     orders = variables.highest_orders()
     _check_lengths([min(times, key=len), *variables.space], orders)
@@ -55,13 +57,16 @@ def differentiate(
         else:
             reason += ", but the samples are too few for windows"
     if method == "weak":
-        rows, halves = weak_form(variables, runs, times, evolving, terms, narrowing)
+        rows, halves = weak_form(variables, runs, times, evolving, terms, narrowing, twins)
         size = " × ".join(str(2 * half) for half in halves)
         return rows, "weak", f"Weak form, with windows of {size} steps: {reason}."
 
     found = _by_the_best_differences(variables, runs, times, evolving)
     accuracy = 2 * (reach(len(times[longest])) + found.wider)
     note = f"Derivatives by differences of order {accuracy}: {reason}."
+    if twins is not None:
+        twin_rows = _rows_at(variables, twins, times, evolving, found.wider, found.is_resolved)
+        return twin_rows, "differences", note
     if found.left_out:
         note += f" {found.left_out} samples change too fast for their spacing and were left out."
     return found.rows, "differences", note
@@ -90,7 +95,11 @@ class _Differenced(NamedTuple):
     rows: Regression
     wider: int  # by so many points on each side, the stencils are wider than usual
     truncation: np.ndarray  # (equations,) mean squares
-    left_out: int  # times that were not resolved
+    is_resolved: np.ndarray  # (times,): only those are rows
+
+    @property
+    def left_out(self) -> int:
+        return int(np.sum(~self.is_resolved))
 
 
 def _by_the_best_differences(
@@ -116,7 +125,22 @@ def _by_differences(
     truncation = np.square(errors)[is_resolved].reshape(-1, len(evolving)).mean(0)
     points = torch.from_numpy(variables.points(runs, times, cuts)[is_resolved])
     rows = Regression(points, torch.from_numpy(rates[is_resolved]), truncation=truncation)
-    return _Differenced(rows, wider, truncation, left_out=int(np.sum(~is_resolved)))
+    return _Differenced(rows, wider, truncation, is_resolved)
+
+
+def _rows_at(
+    variables: Variables,
+    runs: Runs,
+    times: Runs,
+    evolving: Sequence[int],
+    wider: int,
+    is_kept: np.ndarray,
+) -> Regression:
+    """Differentiate, and keep the marked (times,) of all runs."""
+    cuts = [inner(len(t), 1, wider) for t in times]
+    rates = variables.rates(runs, times, cuts, wider)[..., evolving]
+    points = variables.points(runs, times, cuts)
+    return Regression(torch.from_numpy(points[is_kept]), torch.from_numpy(rates[is_kept]))
 
 
 def _resolved(rates: np.ndarray, errors: np.ndarray) -> np.ndarray:

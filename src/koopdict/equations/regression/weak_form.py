@@ -26,17 +26,24 @@ def weak_form(
     evolving: Sequence[int],
     terms: int,
     narrowing: float = 1.0,
+    twins: Runs | None = None,
 ) -> tuple[Regression, list[int]]:
     """Average both sides over windows. Also gives their half widths along each axis, in steps.
 
     The window is a product of one bump for each axis, so it is applied axis by axis. The left-hand
     sides are averaged here. The terms depend on their parameters, so the rows keep the windows.
+    With `twins` the rows are theirs, smoothed and averaged just as those of the runs would be.
     """
     noisy = evolving  # an ODE's inputs are set, and may step
     if variables.space:  # a field's are measured
         noisy = [index for index, name in enumerate(variables.fields) if name != GAPS]
     splines: Splines = {}
-    smooth = [smoothed(run, [t, *variables.space], noisy, splines) for run, t in zip(runs, times)]
+    alike = zip(runs) if twins is None else zip(runs, twins)
+    by_run = [
+        smoothed_alike(each, [t, *variables.space], noisy, splines) for each, t in zip(alike, times)
+    ]
+    longest_run = max((each[0] for each in by_run), key=len)[..., evolving]
+    smooth = [each[-1] for each in by_run]
     # A window all but ignores its ends, so one-sided stencils do no harm.
     without_ends = slice(1, -1)
     cuts = [without_ends] * len(runs)
@@ -45,7 +52,6 @@ def weak_form(
 
     # A window takes the derivatives on itself, so higher ones need it smoother and wider.
     powers = [max(2 * order, _PLAIN_POWER) for order in variables.highest_orders()]
-    longest_run = max(smooth, key=len)[..., evolving]
     halves = _half_windows(longest_run, rates.shape[:-1], terms, powers)
     halves = [max(_NARROWEST, round(narrowing * half)) for half in halves]
     in_time = [derivatives.windows(t[without_ends], halves[0]) for t in times]
@@ -64,20 +70,25 @@ def weak_form(
     return rows, halves
 
 
-def smoothed(
-    run: np.ndarray,
-    grids: list[np.ndarray],
-    evolving: Sequence[int],
-    splines: Splines | None = None,
-) -> np.ndarray:
+def smoothed(run: np.ndarray, grids: list[np.ndarray], noisy: Sequence[int]) -> np.ndarray:
     """Smooth before the terms are evaluated, since noise biases every nonlinear term."""
-    run = run.copy()
-    for index in evolving:
-        if np.ptp(run[..., index]) == 0:
+    return smoothed_alike([run], grids, noisy)[0]
+
+
+def smoothed_alike(
+    runs: Runs, grids: list[np.ndarray], noisy: Sequence[int], splines: Splines | None = None
+) -> list[np.ndarray]:
+    """Smooth the `noisy` fields of (times, *space, fields) runs, all as the first run asks."""
+    runs = [run.copy() for run in runs]
+    for index in noisy:
+        fields = [run[..., index] for run in runs]
+        if np.ptp(fields[0]) == 0:
             continue
         for axis, grid in enumerate(grids):
-            run[..., index] = derivatives.smooth(run[..., index], grid, axis, splines)
-    return run
+            fields = derivatives.smooth_alike(fields, grid, axis, splines)
+        for run, field in zip(runs, fields):
+            run[..., index] = field
+    return runs
 
 
 def _half_windows(

@@ -76,7 +76,9 @@ def contenders_of_one_term(posed: Posed, plan: Plan, result: Result) -> list[Con
     is_short = len(other.estimate.support) <= _LONGEST_CONTENDER
     if not is_short or derivatives(other.estimate.support) == derivatives(support):
         return []
-    explains = judged(posed, other).judged.word == "explains"
+    verdict = judged(posed, other).judged
+    leaves_more = verdict.is_improvable and not result.judged.is_improvable
+    explains = verdict.word == "explains" and not leaves_more
     return [Contender(other.estimate, is_tied=True, fits_as_well=True)] if explains else []
 
 

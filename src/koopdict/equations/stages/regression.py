@@ -14,6 +14,7 @@ from koopdict.equations.likelihood.first_fits import first_fit_of_terms
 from koopdict.equations.likelihood.noise import first_levels
 from koopdict.equations.plan import Kind, Plan
 from koopdict.equations.posing.posed import Posed
+from koopdict.equations.regression import attenuation
 from koopdict.equations.result import Result, Scores, Stop
 from koopdict.equations.search.block import Block
 from koopdict.equations.search.criterion import Criterion
@@ -60,6 +61,8 @@ def select(
         r_squared = trained.r_squared(held_out.of_variables(len(trained.arguments)))
         scores = Scores(held_out=r_squared.mean())
     estimate = _solved(table, estimate, plan.l1)
+    if posed.draw_noisier_rows and not plan.l1:
+        estimate = _without_attenuation(posed, table, estimate)
     return Result(
         kind=Kind.REGRESSION if posed.kind == Kind.TERMS else posed.kind,
         model=library.equations(estimate),
@@ -101,12 +104,29 @@ def _solved(table: Table, estimate: Estimate, l1: float) -> Estimate:
     return replace(solved, coefficients={entry: c for entry, c in coefficients.items() if c})
 
 
+def _without_attenuation(posed: Posed, table: Table, estimate: Estimate) -> Estimate:
+    """Correct the coefficients for the noise in their terms, wherever that could matter."""
+    values = table.library.values | estimate.parameters
+    coefficients = dict(estimate.coefficients)
+    for equation, target in enumerate(table.targets.T):
+        terms = estimate.terms(equation)
+        columns = table.columns(terms, values)
+        if not attenuation.may_matter(columns, target):
+            continue
+        noisier = Table(table.library, posed.noisier_rows)
+        measured = np.column_stack([columns, target])
+        twin = np.column_stack([noisier.columns(terms, values), noisier.targets[:, equation]])
+        entries = [Entry(equation, term) for term in terms]
+        coefficients |= dict(zip(entries, attenuation.corrected(measured, twin - measured)))
+    return replace(estimate, coefficients=coefficients)
+
+
 def judged(posed: Posed, result: Result) -> Result:
     """Give a regression's equations the verdict of their solutions, where there can be any."""
     model, data = result.model, posed.measurements
     if model.space:
         tick("Solutions of the field")
-        verdict, stretches = Stretches(model, posed.record).judge(model, result.rows.roughness)
+        verdict, stretches = Stretches(model, posed.record).judge(model, result.rows)
         return replace(result, verdict=verdict, stretches=stretches)
     if data is None or not isinstance(model.dictionary, Terms):
         return judged_by_rows(result)
