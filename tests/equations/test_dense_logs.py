@@ -31,6 +31,7 @@ def test_a_yearly_wave_in_the_soil(density):
     model = PDEFind(Terms(["u_xx"])).fit(soil(t, [365], [12]), x=DEPTHS, t=t)
     assert model.coefficients_["u"] == pytest.approx({"u_xx": DIFFUSIVITY}, rel=0.03)
     assert model.summary()["fit"]["verdict"] == "explains"
+    assert model.summary()["r_squared"]["u"] > 0.99
     assert any("offset" in note for note in model.summary()["notes"])
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from koopdict.equations.fields.sparse import FieldFit
 from koopdict.equations.likelihood.fit import Fit
 from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.model.equations import Equations
@@ -28,6 +29,9 @@ def scores_of(result: Result) -> Scores:
     model, fit = result.model, result.fit
     if fit and is_scored_on_readings(model):
         r_squared = dict(zip(model.sensors, explained(fit, fit.likelihood.seen)))
+        squares = np.square(fit.unaided_residuals).sum(where=fit.likelihood.seen)
+    elif isinstance(fit, FieldFit) and fit.likelihood.grid.outdoes_differences:
+        r_squared = dict(zip(model.names, 1 - (fit.verdict.misfit / fit.verdict.spread) ** 2))
         squares = np.square(fit.unaided_residuals).sum(where=fit.likelihood.seen)
     else:
         r_squared = dict(zip(model.names, model.r_squared(result.rows)))

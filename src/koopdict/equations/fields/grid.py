@@ -88,6 +88,11 @@ class Grid:
         """By sensor, the name of its offset among the unknowns."""
         return {name: f"offset of {name}" for name in self.sensors if self.has_offsets}
 
+    @property
+    def outdoes_differences(self) -> bool:
+        """Whether it allows for faults that spoil the differences between the sensors."""
+        return self.has_offsets or self.parts > 1
+
     def discretised(self, ode: ODE) -> ODE:
         """Take an ODE in fields and their derivatives, such as u_xx, to one in all the points."""
         states, n_points = self.states, len(self.inner)
