@@ -72,8 +72,7 @@ def _check_init(law: Statements, init: Mapping[str, float]) -> None:
         raise InputError(f'init holds a number for each name, as in {{"k": 1}}, not {init!r}.')
     for name, value in init.items():
         if name not in law.undefined:
-            listed = ", ".join(law.undefined) or "none"
-            raise InputError(f"init names {name}, which is no constant. Choose from {listed}.")
+            raise InputError(f"init names {name}, which is no constant. Choose from {law.choices}.")
         low, high = law.bounds_of(name)
         is_number = isinstance(value, Real) and math.isfinite(value)
         if not (is_number and low <= value <= high):

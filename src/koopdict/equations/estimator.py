@@ -13,6 +13,7 @@ from koopdict.equations.model.force import Force
 from koopdict.equations.model.uncertainty import Uncertainty
 from koopdict.equations.plan import Settings
 from koopdict.equations.posing.posed import Posed
+from koopdict.formulas.shapes import Shape
 from koopdict.training.estimator import Estimator
 from koopdict.training.progress import Progress
 
@@ -25,7 +26,7 @@ class EquationEstimator(Estimator):
 
     model_: Equations
     comparison_: Comparison  # the measurements beside the solution, for the report
-    _model_classes = (Equations, Uncertainty, Force)
+    _model_classes = (Equations, Uncertainty, Force, Shape)
 
     def equations(self, digits: int = 5) -> list[str]:
         """Write the equations, with `digits` significant digits."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from koopdict.data.records import distinct_ids
 from koopdict.equations.fields.stretches import Advanced
+from koopdict.equations.functions.curves import Curve
 from koopdict.equations.likelihood import drift
 from koopdict.equations.likelihood.curvature import Curvature
 from koopdict.equations.likelihood.fit import Fit
@@ -96,6 +97,7 @@ class Result:
     curvature: Curvature | None = None  # only if the numbers were fitted by that solution
     stretches: Sequence[Advanced] = ()  # of a field: solutions beside the measurements
     numbers: Numbers = field(default_factory=Numbers)
+    curves: Mapping[str, Curve] = field(default_factory=dict)  # by unknown function
     scores: Scores = field(default_factory=Scores)
     rivals: Sequence[Rival] = ()
     evidence: Evidence | None = None
@@ -115,7 +117,8 @@ class Result:
     def parameters(self) -> dict[str, float]:
         """The named numbers that the equations use."""
         every = self.model.parameters.items()
-        return {name: value for name, value in every if name in self.numbers.errors}
+        used = {name: value for name, value in every if name in self.numbers.errors}
+        return {name: x for name, x in used.items() if not self.model.law.function_of(name)}
 
     def summary(self, is_doubted: bool) -> dict[str, Any]:
         """Give this part of result.json. What a check has doubted is not singled out."""
@@ -123,7 +126,7 @@ class Result:
         terms, parameters = model.dictionary.names(), self.parameters
         coefficients = {name: model.coefficients[place] for name, place in model.places.items()}
         names = dict.fromkeys([*model.parameters, *model.law.undefined])
-        used = {*parameters, *model.columns, model.time_name}
+        used = {*parameters, *model.constants, *model.columns, model.time_name}
         score = np.mean(list(scores.r_squared.values()))
         return {
             "method": str(self.kind),
@@ -136,6 +139,7 @@ class Result:
                 "parameters": {name: numbers.errors[name] for name in parameters},
                 "coefficients": model.by_term(numbers.errors),
             },
+            "functions": {name: curve.summary() for name, curve in self.curves.items()},
             "scatter": model.scatter,
             "diffusion": model.diffusion_terms(numbers.errors),
             "intervals": numbers.intervals,

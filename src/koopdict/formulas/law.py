@@ -10,6 +10,7 @@ from koopdict.errors import InputError
 from koopdict.formulas.bounds import UNBOUNDED, Bounds, Link
 from koopdict.formulas.calculus import ZERO, derivative, simplified
 from koopdict.formulas.lines import NAME, Line, read_lines, without_primes
+from koopdict.formulas.shapes import Shape, function_of, level_name
 from koopdict.formulas.syntax import MAX_DEPTH, MAX_LENGTH, NUMPY, Node, shortened, substitute
 
 MAX_OPERATIONS = 20_000  # in all the formulas, once the names for formulas are written out
@@ -40,6 +41,20 @@ class Statements:
     def states(self) -> list[str]:
         """With the velocities."""
         return [*self.rates, *(f"{name}_t" for name in self.second_order)]
+
+    @property
+    def functions(self) -> dict[str, tuple[str, ...]]:
+        """The arguments of each unknown function. Its formula is among the `definitions`."""
+        return {line.name: line.arguments for line in self.lines if line.arguments}
+
+    def function_of(self, constant: str) -> str | None:
+        """Give the unknown function whose number a constant is, if any."""
+        return function_of(constant, list(self.functions))
+
+    @property
+    def choices(self) -> str:
+        """Those of the `undefined` names that the user wrote, for a message."""
+        return ", ".join(name for name in self.undefined if not self.function_of(name)) or "none"
 
     @property
     def dynamics(self) -> list[Node]:
@@ -82,6 +97,11 @@ class Statements:
         text = term
         while len(text) <= MAX_LENGTH:  # each round may double it
             longer = substitute(text, bodies)
+            if any(map(self.function_of, re.findall(NAME, longer))):
+                raise InputError(
+                    f"The term {shortened(term)!r} holds an unknown function. Write it into the "
+                    "law itself."
+                )
             if longer == text:
                 return text
             text = longer
@@ -92,14 +112,14 @@ class Statements:
 
 
 @lru_cache(maxsize=16)
-def read_law(text: str) -> Statements:
+def read_law(text: str, *shapes: Shape) -> Statements:
     """Read a law, and refuse one that contradicts itself.
 
     The order of the lines means nothing. So the names for formulas are resolved first, and put into
     all other formulas. What is then left undefined may be a constant, and the lines about constants
-    are read last.
+    are read last. An unknown function is one more such name, for its level or for one of `shapes`.
     """
-    lines = read_lines(text)
+    lines = _with_shapes(read_lines(text), shapes)
     rates = _by_name(lines, "rate")
     named = _by_name(lines, "definition")
     starts = _by_name(lines, "start")
@@ -136,6 +156,16 @@ def read_law(text: str) -> Statements:
         jumps=[(line, formulas[line]) for line in lines if line.kind == "jump"],
     )
     return _with_constraints(law, definitions)
+
+
+def _with_shapes(lines: list[Line], shapes: Iterable[Shape]) -> list[Line]:
+    by_function = {shape.function: shape for shape in shapes}
+    return [
+        replace(line, body=by_function[line.name].text, shape=by_function[line.name])
+        if line.name in by_function
+        else line
+        for line in lines
+    ]
 
 
 def _by_name(lines: Iterable[Line], kind: str) -> dict[str, Line]:
@@ -287,9 +317,11 @@ def _with_constraints(law: Statements, definitions: dict[str, Node]) -> Statemen
                 f"{min(both)} is per run, and of a population too. Keep one of the two."
             )
     bounds.propagate()
+    shapes = [line.shape for line in law.lines if line.shape]
+    of_shapes = {name: (low, high) for each in shapes for name, (low, high) in each.bounds.items()}
     return replace(
         law,
-        bounds=bounds.intervals,
+        bounds=bounds.intervals | of_shapes,
         orderings=list(bounds.orderings),
         per_run=list(dict.fromkeys(per_run)),
         population=list(dict.fromkeys(population)),
@@ -304,6 +336,9 @@ def _chain(law: Statements, line: Line, definitions: dict[str, Node]) -> list[Li
     for part in re.split(" ?[<>]=? ?", line.body):
         number = None if "," in part else _number(line, part, definitions)
         chain.append(_constants(law, line, part) if number is None else number)
+    named = [link for link in chain if isinstance(link, list)]
+    if len(named) > 1 and any(law.function_of(name) for link in named for name in link):
+        raise line.error("an unknown function can only be bounded by numbers, as in f > 0.")
     return chain[::-1] if ">" in line.body else chain
 
 
@@ -312,12 +347,16 @@ def _constants(law: Statements, line: Line, text: str) -> list[str]:
     names = re.findall(r"[^ ,]+", text)
     undefined = law.undefined
     for name in names or [text]:
+        if name in law.functions and line.kind != "bounds":
+            raise line.error(
+                f"{name} is an unknown function, which all runs share. Multiply it by a constant, "
+                "and let that differ by run."
+            )
         if name in law.states:
             raise line.error(
                 f"{name} is a state, whose start is fitted for each run anyway. To bound that, "
                 f"write {name}(0) = {name}0, and bound {name}0."
             )
-        if name not in undefined or name == "t":
-            choices = ", ".join(undefined) or "none"
-            raise line.error(f"{name!r} is no constant. Choose from {choices}.")
-    return names
+        if name not in [*undefined, *law.functions] or name == "t":
+            raise line.error(f"{name!r} is no constant. Choose from {law.choices}.")
+    return [level_name(name) if name in law.functions else name for name in names]

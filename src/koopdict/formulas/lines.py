@@ -3,13 +3,15 @@
 import re
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from koopdict.errors import InputError
+from koopdict.formulas.shapes import Shape, level_name
 from koopdict.formulas.syntax import FUNCTIONS, MAX_LENGTH, NUMPY, Node, parse, shortened
 from koopdict.formulas.typeset import plain
 
 MAX_LINES = 500
+MOST_ARGUMENTS = 2  # of an unknown function; Gaussians would need far more data to fill a third
 NAME = r"[^\W\d]\w*"
 
 # Each has three groups, for the name, the mark and the body. The first form that matches holds.
@@ -30,6 +32,7 @@ _NUMBER_BEFORE_A_FACTOR = re.compile(
 )
 _POWER_OF_A_FUNCTION = re.compile(rf"\b(?:{'|'.join(FUNCTIONS)}|ln) ?\^ ?[+-]?$")
 _UNKNOWN_TERMS = re.compile(r"^\? ?(?:\+|$|(?=-))|[+-] ?\?(?= ?(?:[+-]|$))")
+_UNKNOWN_FUNCTION = re.compile(r"\? ?\((.*)\)")
 
 
 def as_formula(text: str) -> Node:
@@ -63,6 +66,8 @@ class Line:
     mark: str = ""  # the primes of a rate, the time of a start, or the sign of a jump
     body: str = ""  # the right-hand side, without its ? and with a * in every product
     is_open: bool = False  # whether it had a ?
+    arguments: tuple[str, ...] = ()  # of an unknown function, which is a "definition"
+    shape: Shape | None = None  # that a fit has given to it
 
     def error(self, cause: str) -> InputError:
         """Give an error that quotes this line."""
@@ -70,6 +75,8 @@ class Line:
 
     def formula(self, text: str | None = None) -> Node:
         """Read the body, or some other part of the line."""
+        if self.shape and text is None:
+            return self.shape.formula
         try:
             return as_formula(self.body if text is None else text)
         except InputError as error:
@@ -112,14 +119,48 @@ def _read_line(number: int, text: str) -> Line:
     if len(text) > MAX_LENGTH:
         raise unread.error(f"it is over {MAX_LENGTH} characters long. Give a part of it a name.")
     kind, name, mark, body = _parts(unread)
+    if _UNKNOWN_FUNCTION.search(body):
+        return _unknown_function(replace(unread, kind=kind, name=name, body=body))
     is_open = kind == "rate" and _has_unbracketed_question_mark(body)
     if is_open:
         body = _UNKNOWN_TERMS.sub("", body, count=1).strip() or "0"
+    if kind == "start" and body == "?":
+        raise unread.error(
+            f"leave an unknown start out, and write an unknown function as {name} = ?(t)."
+        )
+    if kind == "definition" and body == "?":
+        raise unread.error(f"name the arguments of an unknown function, as in {name} = ?(t).")
     if "?" in body:
         raise unread.error("? stands for missing terms. Add it once, as in x' = -k*x + ?.")
     if kind == "start":
         body = _without_time(body, mark)
     return Line(number, text, kind, re.sub(" ?'", "_t", name), mark, _with_products(body), is_open)
+
+
+def _unknown_function(line: Line) -> Line:
+    """Read f = ?(a, b). It begins as a constant, beside which the arguments only count as used."""
+    call = _UNKNOWN_FUNCTION.fullmatch(line.body)
+    if line.kind != "definition" or not call or line.body.count("?") > 1:
+        raise line.error(
+            "an unknown function needs a line of its own, as in f = ?(x). Then write f here."
+        )
+    arguments = [each.strip() for each in call[1].split(",")]
+    if not all(re.fullmatch(rf"{NAME}'?", each) for each in arguments):
+        raise line.error(
+            f"the arguments are names, as in {line.name} = ?(x). Give a formula a name first, as "
+            "in z = x - y."
+        )
+    if len(arguments) > MOST_ARGUMENTS:
+        raise line.error(
+            f"an unknown function has at most {MOST_ARGUMENTS} arguments. Drop one, or write a sum "
+            f"or a product of two functions, as in f = ?({arguments[0]}) and "
+            f"g = ?({arguments[1]}, {arguments[2]})."
+        )
+    names = tuple(map(without_primes, arguments))
+    if len(set(names)) < len(names):
+        raise line.error(f"{arguments[0]} is an argument twice. Keep one of the two.")
+    body = " + ".join([level_name(line.name), *(f"0*{each}" for each in arguments)])
+    return replace(line, body=body, arguments=names)
 
 
 def _parts(line: Line) -> tuple[str, ...]:

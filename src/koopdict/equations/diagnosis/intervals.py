@@ -27,7 +27,8 @@ def sizes_to_profile(
     """
     fit, errors = curvature.fit, curvature.errors()
     has_many = len(fit.starts) * len(model.per_run) > _MOST_PROFILES
-    chosen = {x: sizes[x] for x in model.constants if not (has_many and x in model.per_run)}
+    names = model.written_constants
+    chosen = {x: sizes[x] for x in names if not (has_many and x in model.per_run)}
     for parameter in parameters_of(entry for entry in estimate.support if not entry.term.is_grown):
         error = errors.get(parameter.name, math.inf)
         if _LOOSE * abs(fit.constants[parameter.name]) < error < math.inf:
@@ -42,7 +43,7 @@ def numbers_of(
     fit, errors = curvature.fit, curvature.errors(sums)
     intervals: dict[str, Interval] = {}
     for place, name in enumerate(fit.ode.unknown):
-        if name not in model.parameters:
+        if name not in model.parameters or model.law.function_of(name):
             continue
         if place not in profiles:
             ends = fit.point[place] + np.array([-1, 1]) * curvature.quantile * errors[name]

@@ -37,7 +37,8 @@ def _roles(result: Result) -> list[str]:
         return []
     doses = [name for name in model.inputs if model.interpolation[name] == PULSES]
     roles = {
-        "constants": list(model.constants),
+        "constants": model.written_constants,
+        "unknown functions": list(model.functions),
         "inputs": [name for name in model.inputs if name not in doses],
         "doses": doses,
         "hidden states": model.hidden,

@@ -80,7 +80,7 @@ def _rough_swaps(best: Fit, curvature: Curvature, model: Equations) -> list[Fit]
     if not model.hidden:
         return []
     determined = [name for name, error in curvature.errors().items() if error < np.inf]
-    names = list(model.constants) or determined
+    names = model.written_constants if model.constants else determined
     rough = replace(best.integrated_loosely(), geometric=frozenset(names))
     budget = Budget(best, _WORK)
     with budget.charged():

@@ -22,6 +22,7 @@ from koopdict.equations.regression.rows import Regression
 from koopdict.equations.regression.variables import Variables
 from koopdict.formulas.calculus import ZERO
 from koopdict.formulas.law import Statements, read_law
+from koopdict.formulas.shapes import Shape
 from koopdict.formulas.syntax import NUMPY, Node, named, parse, times
 
 _LEAST_RELATIVE_VARIANCE = 1e-6  # so that a constant target, met exactly, has an R² of 1
@@ -66,6 +67,8 @@ class Equations:
     log_normal: list[str] = field(default_factory=list)
     # By sensor of a population, [a, b] in its variance a + b·x², which one new run cannot tell.
     noise_variances: dict[str, list[float]] = field(default_factory=dict)
+    # By unknown function: what was found for it. Its numbers are among the `constants`.
+    shapes: dict[str, Shape] = field(default_factory=dict)
 
     # The written part
 
@@ -77,7 +80,18 @@ class Equations:
     @property
     def law(self) -> Statements:
         """What the law says, which is nothing if none was written."""
-        return read_law(self.text) if self.is_written else Statements()
+        return read_law(self.text, *self.shapes.values()) if self.is_written else Statements()
+
+    @property
+    def functions(self) -> dict[str, tuple[str, ...]]:
+        """The arguments of each unknown function that bears on the measurements."""
+        in_use = set(map(self.law.function_of, self.constants))
+        return {name: each for name, each in self.law.functions.items() if name in in_use}
+
+    @property
+    def written_constants(self) -> list[str]:
+        """The constants that the user has named, and so not the numbers of unknown functions."""
+        return [name for name in self.constants if not self.law.function_of(name)]
 
     @cached_property
     def observed(self) -> dict[str, Node]:

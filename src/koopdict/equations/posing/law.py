@@ -17,6 +17,7 @@ from koopdict.equations.measurements.measurements import Measurements
 from koopdict.equations.measurements.series_rows import measurements
 from koopdict.equations.measurements.stated_noise import StatedNoise, deviation_columns
 from koopdict.equations.model.equations import Equations
+from koopdict.equations.posing.functions import check_arguments
 from koopdict.errors import InputError
 from koopdict.formulas.law import Statements
 from koopdict.formulas.lines import Line
@@ -146,6 +147,7 @@ def _check(model: Equations, law: Law, series: Series) -> None:
             f"A law may have {_MOST_STATES} states and {_MOST_CONSTANTS} constants. Fix some, or "
             "split it."
         )
+    check_arguments(model, series.names)
     declared = statements.constrained | set(law.init or ())
     for name in [*series.names, series.time_name]:
         if name in declared:

@@ -92,6 +92,13 @@ class Library:
         library.size += len(library.forces)
         return library
 
+    def of(self, model: Equations) -> Library:
+        """Give the same terms beside a law whose unknown functions have other shapes."""
+        library = copy.copy(self)
+        library.model = model
+        library.values = self.values | model.constants
+        return library
+
     def among(self, marks: np.ndarray) -> Library:
         """Give the library with only the marked (terms, equations) of those that are allowed."""
         library = copy.copy(self)

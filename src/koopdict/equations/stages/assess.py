@@ -31,6 +31,7 @@ from koopdict.equations.search.estimates import Support, sums_of
 from koopdict.equations.search.likelihood_scorer import LikelihoodScorer
 from koopdict.equations.search.table import Table
 from koopdict.equations.stages import field_regression, regression
+from koopdict.equations.stages.functions import with_curves
 from koopdict.equations.stages.state import LikelihoodSearch, State
 
 Profiles = Mapping[int, Profile]
@@ -95,6 +96,7 @@ def _of_the_search(state: State, search: LikelihoodSearch, in_haste: bool) -> Re
         numbers=numbers_of(model, curvature, profiles, sums_of(support)),
         stops=state.stops,
     )
+    result = with_curves(result, scorer.library, in_haste)
     if in_haste:
         return result
 

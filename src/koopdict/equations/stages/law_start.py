@@ -111,7 +111,7 @@ def _under_the_likeliest_noise(multistart: Multistart, model: Equations) -> Fit 
     best = next(iter(multistart.optima), None)
     if not isinstance(best, SolutionFit) or not best.data.has_noise("auto").any():
         return None
-    if model.population or model.law.open:  # nor does what a missing term leaves
+    if model.population or model.law.open or model.functions:  # nor does a missing part's misfit
         return None
     calibrated = best.calibrated()
     return None if calibrated.weighs_like(best.likelihood) else calibrated.under(gain=0.0)

@@ -10,6 +10,7 @@ from koopdict.equations.search.estimates import Entry
 from koopdict.equations.search.search import Search
 from koopdict.equations.stages import field_regression, forces, regression
 from koopdict.equations.stages.far_moves import far_moves
+from koopdict.equations.stages.functions import shape_functions
 from koopdict.equations.stages.state import LikelihoodSearch, State
 
 _MOST_TRANSFERS = 10  # the plainest terms
@@ -20,8 +21,15 @@ def search(state: State) -> None:
     if state.search is None:
         search_by_regression(state)
         return
+    shape_functions(state)
     if state.search.scorer.library.size == 0:  # a whole law leaves nothing to choose
         return
+    _choose_terms(state)
+    shape_functions(state)  # which may have stood in for the terms
+
+
+def _choose_terms(state: State) -> None:
+    assert state.search is not None
     # A force that is not evident could be what a missing term leaves, so terms come first.
     if forces.accept_if_evident(state):
         return

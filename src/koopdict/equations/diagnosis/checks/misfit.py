@@ -40,7 +40,7 @@ def misfit_above_the_noise(result: Result) -> list[str]:
         ]
     unlike_runs = None
     if result.fit and verdict.may_matter and not (model.space or model.force):
-        unlike_runs = causes.unlike_runs(result.fit, model.constants)
+        unlike_runs = causes.unlike_runs(result.fit, model.written_constants)
 
     if not np.isfinite(verdict.misfit).all():
         warning = "The equations' solutions blow up or leave a term's domain."

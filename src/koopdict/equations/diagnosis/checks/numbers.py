@@ -58,7 +58,7 @@ def pulled_constants(result: Result) -> dict[str, float]:
     if fit is None or curvature is None:
         return {}
     errors = curvature.errors()
-    for name in result.model.constants.keys() & errors.keys():
+    for name in errors.keys() & result.model.written_constants:
         (low, high), value, error = fit.ode.unknown[name], fit.constants[name], errors[name]
         if min(value - low, high - value) < _AT_A_BOUND * min(
             error, abs(value) + _AT_A_BOUND * error

@@ -53,6 +53,7 @@ def _other_constants(model: Equations, other: Equations) -> str:
     return ", ".join(
         f"{name} = {value:.3g}"
         for name, value in other.constants.items()
+        if name in model.written_constants
         if not math.isclose(value, model.constants[name], rel_tol=0.02)
     )
 

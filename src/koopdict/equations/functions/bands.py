@@ -1,0 +1,129 @@
+"""How far an unknown function, and the constants beside it, may lie from the fit.
+
+The errors of a few Gaussians' numbers would flatter the function: they leave out all the other
+shapes that fit as well, and they vanish far from the data. So the band comes from a Gaussian
+process for the whole function, under the fit's linearised likelihood.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from koopdict.equations.functions.grid import Grid
+from koopdict.equations.functions.responses import FunctionResponse
+from koopdict.numerics.least_squares import span
+
+# The process's correlation lengths, in ranges of an argument; and its amplitudes, in sizes of the
+# function. The data weigh these.
+_LENGTHS = {1: np.geomspace(1 / 16, 4, 7), 2: np.geomspace(1 / 4, 16, 4)}
+_AMPLITUDES = np.geomspace(1e-3, 30, 19)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Of the function's values on the grid, and then of the other unknowns."""
+
+    shifts: np.ndarray  # (points + unknowns,) of the mean from the fit
+    deviations: np.ndarray  # (points + unknowns,)
+
+    def reaches(self, quantile: float) -> np.ndarray:
+        """Give (2, points + unknowns): how far an interval reaches below and above the fit.
+
+        It holds the interval around the posterior's mean, and at least half as much around the fit.
+        """
+        margins = quantile * self.deviations
+        below = np.maximum(margins - self.shifts, margins / 2)
+        above = np.maximum(margins + self.shifts, margins / 2)
+        return np.array([below, above])
+
+
+class _Trial(NamedTuple):
+    """The posterior under one length and one amplitude."""
+
+    deviance: float  # −2 ln of the marginal likelihood
+    means: np.ndarray
+    variances: np.ndarray
+
+
+def posterior(
+    response: FunctionResponse, values: np.ndarray, unknowns: Sequence[str], noise: float
+) -> Posterior:
+    """Average over the processes, each by its marginal likelihood.
+
+    The function is a constant plus the process. That constant and the `unknowns` have flat priors.
+    With R the response to the function's (points,) `values` f, the errors e say that
+
+        R f + e = R (constant + process) + Σ columns · changes + noise,
+
+    which is a linear model. `noise` is the deviation of a row, and is 1 for independent errors.
+    """
+    of_points = response.of_points / noise
+    flat = np.column_stack([of_points.sum(1), response.columns(unknowns) / noise])
+    target = of_points @ values + response.errors / noise
+    basis, to_flat = span(flat)
+    # How the flat unknowns, and through the constant the function, follow what is left to them.
+    n_points = len(values)
+    spread_out = np.zeros((n_points + len(unknowns), flat.shape[1]))
+    spread_out[:n_points, 0] = 1
+    spread_out[n_points:, 1:] = np.eye(len(unknowns))
+    following = spread_out @ to_flat  # (points + unknowns, rank)
+
+    linear = _LinearModel(
+        design=of_points - basis @ (basis.T @ of_points),
+        target=target - basis @ (basis.T @ target),
+        outputs=np.eye(len(following), n_points) - following @ (basis.T @ of_points),
+    )
+    size = float(np.sqrt(np.mean(values**2))) or 1.0
+    trials = [
+        trial for root in _roots(response.grid) for trial in linear.trials(root, size * _AMPLITUDES)
+    ]
+    deviances, means, variances = map(np.array, zip(*trials))
+    weights = np.exp((deviances.min() - deviances) / 2)
+    weights /= weights.sum()
+    mean = weights @ means
+    variance = weights @ (variances + np.square(means - mean)) + np.square(following).sum(1)
+    at_the_fit = np.append(values, np.zeros(len(unknowns)))
+    return Posterior(mean + following @ (basis.T @ target) - at_the_fit, np.sqrt(variance))
+
+
+@dataclass(frozen=True)
+class _LinearModel:
+    """target = design · process + white noise; what is wanted is outputs · process."""
+
+    design: np.ndarray  # (rows, points)
+    target: np.ndarray  # (rows,)
+    outputs: np.ndarray  # (wanted, points)
+
+    def trials(self, root: np.ndarray, amplitudes: np.ndarray) -> Iterator[_Trial]:
+        """Let the process be amplitude · root · white noise. One SVD serves all the amplitudes."""
+        left, sizes, right = np.linalg.svd(self.design @ root, full_matrices=False)
+        projections = left.T @ self.target
+        outputs = self.outputs @ root @ right.T
+        for amplitude in amplitudes:
+            signals = np.square(amplitude * sizes)
+            deviance = np.sum(np.log1p(signals) - projections**2 * signals / (1 + signals))
+            variances = amplitude**2 / (1 + signals)
+            means = variances * sizes * projections
+            yield _Trial(float(deviance), outputs @ means, np.square(outputs) @ variances)
+
+
+def _roots(grid: Grid) -> Iterator[np.ndarray]:
+    """Yield (points, points) roots of Matérn's correlation of order 5/2, for each length.
+
+    Its curves are rougher than Gaussians, which keeps the band honest beside a kink or a step.
+    """
+    axes = list(grid.moving.values())
+    for lengths in itertools.product(_LENGTHS.get(len(axes), ()), repeat=len(axes)):
+        root = np.ones((1, 1))
+        for knots, length in zip(axes, lengths):
+            distances = math.sqrt(5) * np.abs(knots - knots[:, None]) / (length * np.ptp(knots))
+            correlation = (1 + distances + distances**2 / 3) * np.exp(-distances)
+            eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+            root = np.kron(root, eigenvectors * np.sqrt(eigenvalues.clip(0)))
+        yield root

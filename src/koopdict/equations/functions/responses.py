@@ -1,0 +1,82 @@
+"""How a fit's errors respond, to first order, to any change of one unknown function."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from koopdict.equations.functions.grid import Grid, across_axes
+from koopdict.equations.functions.shaped import ShapedFit
+from koopdict.equations.likelihood.fit import UNBOUNDED
+from koopdict.equations.likelihood.linearisation import Linearised
+from koopdict.formulas.shapes import number_name
+from koopdict.numerics.least_squares import span
+
+
+@dataclass(frozen=True)
+class FunctionResponse:
+    """errors ≈ of_points · (the function's change on the grid) + of_unknowns · (theirs).
+
+    The rows are compressed, and weighted so that their squares add up as −2 ln L does. The runs'
+    starts have been eliminated.
+    """
+
+    grid: Grid
+    of_points: np.ndarray  # (rows, points)
+    of_unknowns: dict[str, np.ndarray]  # (rows,) by each of the fit's unknowns
+    errors: np.ndarray  # (rows,)
+
+    def columns(self, unknowns: Sequence[str]) -> np.ndarray:
+        """Give the (rows, unknowns) responses to some unknowns."""
+        columns = [self.of_unknowns[name] for name in unknowns]
+        return np.reshape(columns, (len(unknowns), len(self.errors))).T
+
+    def beside(self, unknowns: Sequence[str]) -> FunctionResponse:
+        """Keep what is left of all responses, and of the errors, once some unknowns have moved."""
+        basis = span(self.columns(unknowns))[0]
+
+        def left_of(columns: np.ndarray) -> np.ndarray:
+            return columns - basis @ (basis.T @ columns)
+
+        others = {x: left_of(column) for x, column in self.of_unknowns.items() if x not in unknowns}
+        return FunctionResponse(self.grid, left_of(self.of_points), others, left_of(self.errors))
+
+
+class Probing:
+    """A fit with one more summand of a function for each point of its grid, all with the factor 0.
+
+    The summands are |a − knot|, or products of two such. They span all the functions that are
+    linear between the knots, so one pass with their sensitivities gives the response to any of
+    those. That works wherever the function stands: in a rate, an output, a jump or a force.
+    """
+
+    def __init__(self, shaped: ShapedFit, function: str) -> None:
+        self.grid = shaped.grid(function)
+        self.unknowns = list(shaped.fit.ode.unknown)
+        by_axis = [
+            [f"abs({name} - {knot!r})" for knot in knots.tolist()]
+            for name, knots in self.grid.moving.items()
+        ]
+        products = list(itertools.product(*by_axis))
+        self.factors = [number_name(function, f"probe{k}") for k in range(len(products))]
+        summands = ["*".join([name, *each]) for name, each in zip(self.factors, products)]
+        shape = shaped.shape(function)
+        probed = replace(
+            shape,
+            summands=[*shape.summands, *summands],
+            bounds=shape.bounds | {name: list(UNBOUNDED) for name in self.factors},
+        )
+        self.fit = shaped.reshaped(probed, dict.fromkeys(self.factors, 0.0)).fit
+
+    def response(self, linear: Linearised | None = None) -> FunctionResponse:
+        """Turn the fit's linearisation from the summands' factors to the values on the grid."""
+        *columns, errors = (linear or self.fit.linearised()).triangle.T
+        by_name = dict(zip(self.fit.ode.unknown, columns))
+        of_factors = np.column_stack([by_name[name] for name in self.factors])
+        distances = [np.abs(knots - knots[:, None]) for knots in self.grid.moving.values()]
+        to_factors = across_axes([np.linalg.inv(each) for each in distances])
+        of_unknowns = {name: by_name[name] for name in self.unknowns}
+        return FunctionResponse(self.grid, of_factors @ to_factors, of_unknowns, errors)

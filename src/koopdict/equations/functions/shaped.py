@@ -1,0 +1,77 @@
+"""A law's fit, with the way to the same fit under another shape of an unknown function."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from koopdict.equations.functions.grid import Grid
+from koopdict.equations.likelihood.fit import UNBOUNDED, Fit
+from koopdict.equations.likelihood.maximiser import maximise
+from koopdict.equations.model.equations import Equations
+from koopdict.equations.search.criterion import Criterion
+from koopdict.equations.search.estimates import Estimate, Support
+from koopdict.equations.search.library import Library
+from koopdict.formulas.law import read_law
+from koopdict.formulas.shapes import Shape, level_name
+from koopdict.formulas.syntax import NUMPY, named
+
+
+@dataclass(frozen=True)
+class ShapedFit:
+    """The library's model holds the shapes, and the fit their numbers."""
+
+    library: Library
+    support: Support  # the terms that were found for any + ?
+    fit: Fit
+
+    @property
+    def model(self) -> Equations:
+        return self.library.model
+
+    def shape(self, function: str) -> Shape:
+        """Give a function's present shape. Until it has one, it is its level."""
+        if function in self.model.shapes:
+            return self.model.shapes[function]
+        level = level_name(function)
+        limits = read_law(self.model.text).bounds_of(level)
+        return Shape(function, [level], {level: list(UNBOUNDED)}, list(limits))
+
+    def reshaped(self, shape: Shape, numbers: Mapping[str, float]) -> ShapedFit:
+        """Give the fit with another shape. All `numbers` that are not given stay as they are."""
+        model, fit = self.model, self.fit
+        values = model.constants | fit.constants | dict(numbers)
+        others = [x for x in model.constants if model.law.function_of(x) != shape.function]
+        reshaped = replace(
+            model,
+            shapes=model.shapes | {shape.function: shape},
+            constants={name: values[name] for name in [*others, *shape.bounds]},
+        )
+        library = self.library.of(reshaped)
+        ode = library.ode(Estimate({entry: values[entry.name] for entry in self.support}, values))
+        return ShapedFit(library, self.support, fit.likelihood.fit(ode, ode.known, fit.starts))
+
+    def maximised(self, steps: int) -> ShapedFit:
+        """Fit all the numbers. Those that must be positive, as widths are, move by factors."""
+        fit = self.fit
+        positive = frozenset(name for name, low in zip(fit.names, fit.bounds[0]) if low >= 0)
+        return replace(self, fit=maximise(replace(fit, geometric=positive), steps))
+
+    def cost(self, criterion: Criterion) -> float:
+        return criterion.cost(self.fit.deviance, self.fit.n_unknowns)
+
+    def grid(self, function: str) -> Grid:
+        """Lay a grid over the values that a function's arguments take along the fit."""
+        definitions = self.model.law.definitions
+        known = self.fit.constants | self.fit.variables
+        formulas = {x: definitions.get(x, named(x)) for x in self.model.functions[function]}
+        return Grid.over({x: formula.evaluate(known, NUMPY) for x, formula in formulas.items()})
+
+    def values(self, function: str, grid: Grid) -> np.ndarray:
+        """Give a function's (points,) values, before any bounds cut them off."""
+        whole = replace(self.shape(function), limits=list(UNBOUNDED))
+        known: dict[str, Any] = self.fit.constants | grid.points
+        return whole.formula.evaluate(known, NUMPY) + np.zeros(np.prod(grid.shape))
