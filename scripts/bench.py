@@ -12,6 +12,7 @@ PARTS = (
     "coverage",
     "laws",
     "noise",
+    "functions",
     "fields",
     "forces",
     "spectra",

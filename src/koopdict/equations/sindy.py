@@ -30,6 +30,7 @@ from koopdict.equations.estimator import EquationEstimator
 from koopdict.equations.measurements.series_rows import given_rows
 from koopdict.equations.measurements.stated_noise import StatedNoise
 from koopdict.equations.model.equations import Equations
+from koopdict.equations.model.extrapolation import warn_of_extrapolation
 from koopdict.equations.model.simulation import Simulator
 from koopdict.equations.posing.law import law_in
 from koopdict.equations.posing.posed import Posed
@@ -181,6 +182,7 @@ class SINDy(EquationEstimator):
         for table, times in zip(series.trajectories, series.times or itertools.repeat(None)):
             columns = dict(zip(series.names, np.asarray(table, dtype=float).T))
             sides.append(model.evaluate(columns | {model.time_name: times}))
+            warn_of_extrapolation(model, columns | {model.time_name: times})
         return _as_given(x, sides)
 
     def score(self, x: Any, y: Any = None, t: Any = None) -> float:
@@ -256,7 +258,9 @@ class SINDy(EquationEstimator):
         if start is None and self.model_.is_written:
             model = self.model_
             start = np.array([model.start.get(name, 0.0) for name in model.states])
-        return simulator(np.asarray(start))
+        states = simulator(np.asarray(start))
+        simulator.warn_of_extrapolation(states)
+        return states
 
     def sample(
         self,
@@ -274,7 +278,9 @@ class SINDy(EquationEstimator):
         if not isinstance(n, Integral) or n < 1:
             raise InputError(f"n must be a whole number ≥ 1, not {n!r}.")
         simulator, start = self._simulator(x0, t, inputs)
-        return simulator.sample(start, int(n), np.random.default_rng(seed))
+        paths = simulator.sample(start, int(n), np.random.default_rng(seed))
+        simulator.warn_of_extrapolation(paths[0])
+        return paths
 
     def diffusion(self, x: Any) -> np.ndarray:
         """Give the random force's σσᵀ at (samples, all states): (samples, all states, all states).

@@ -160,12 +160,9 @@ def read_law(text: str, *shapes: Shape) -> Statements:
 
 def _with_shapes(lines: list[Line], shapes: Iterable[Shape]) -> list[Line]:
     by_function = {shape.function: shape for shape in shapes}
-    return [
-        replace(line, body=by_function[line.name].text, shape=by_function[line.name])
-        if line.name in by_function
-        else line
-        for line in lines
-    ]
+    if not by_function:
+        return lines
+    return [replace(line, shape=by_function.get(line.name), is_vetted=True) for line in lines]
 
 
 def _by_name(lines: Iterable[Line], kind: str) -> dict[str, Line]:
@@ -254,7 +251,7 @@ class _Budget:
 
     def spend(self, line: Line, formula: Node) -> Node:
         """Count a formula's operations, level by level, so that a huge one is soon refused."""
-        level = [formula]
+        level = [] if line.is_vetted else [formula]
         depth = 0
         while level:
             self.operations_left -= len(level)

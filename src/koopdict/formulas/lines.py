@@ -68,6 +68,7 @@ class Line:
     is_open: bool = False  # whether it had a ?
     arguments: tuple[str, ...] = ()  # of an unknown function, which is a "definition"
     shape: Shape | None = None  # that a fit has given to it
+    is_vetted: bool = False  # whether the law was read before, and its size found to be bearable
 
     def error(self, cause: str) -> InputError:
         """Give an error that quotes this line."""

@@ -4,12 +4,12 @@ At first that is one constant, the function's *level*. A fit then gives it other
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 from koopdict.formulas.calculus import number
-from koopdict.formulas.syntax import Node, parse
+from koopdict.formulas.syntax import Node, parse, substitute
 
 _OF = "__"  # between a function's name and that of one of its numbers
 
@@ -38,11 +38,12 @@ class Shape:
     summands: list[str]
     bounds: dict[str, list[float]]  # by each of its numbers: the lowest and the highest value
     limits: list[float] = field(default_factory=lambda: [-math.inf, math.inf])  # of the sum
+    ranges: dict[str, list[float]] = field(default_factory=dict)  # by argument: where it was fitted
 
-    @property
-    def text(self) -> str:
-        """The formula, as a line of a law would have it."""
-        text = " + ".join(self.summands)
+    def written(self, numbers: Mapping[str, str]) -> str:
+        """Write the formula with these numbers in it, as a line of a law would have it."""
+        signed = substitute("".join(f" + {each}" for each in self.summands), numbers)
+        text = signed[3:] if signed.startswith(" + ") else f"-{signed[3:]}"
         for cut, limit in self._cuts:
             text = f"{cut}({limit:g}, {text})"
         return text

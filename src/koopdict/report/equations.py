@@ -14,7 +14,7 @@ from koopdict.dictionaries import Terms
 from koopdict.equations.model.equations import Equations
 from koopdict.equations.regression.projection import Projection
 from koopdict.equations.regression.rows import Regression
-from koopdict.report import fields, forces, laws
+from koopdict.report import fields, forces, functions, laws
 from koopdict.report.figures import Figures, panels
 from koopdict.report.run import Run
 
@@ -29,9 +29,13 @@ _MOST_POINTS = 3000
 def draw(run: Run) -> Figures:
     """Draw all that applies to this model and its data."""
     figures = _on_the_data(run) if run.record else {}
+    figures |= functions.draw(run)
     profiles = getattr(run.estimator, "_profiles", [])
     if run.record and profiles:
         figures["profiles"] = laws.draw_profiles(profiles)
+    is_all_functions = "functions" in figures and not run.summary["parameters"]
+    if is_all_functions and not run.summary["terms"]:
+        return figures
     return figures | {"coefficients": _coefficients(run.summary)}
 
 

@@ -24,10 +24,15 @@ def sizes_to_profile(
     """Choose the names that get a profile, each with its natural size.
 
     Those are a law's constants, whose `sizes` are given, and the loose parameters of listed terms.
+    Beside Gaussians, whose valleys are long and curved, only loose constants are worth the work.
     """
     fit, errors = curvature.fit, curvature.errors()
     has_many = len(fit.starts) * len(model.per_run) > _MOST_PROFILES
     names = model.written_constants
+    if any(len(shape.summands) > 1 for shape in model.shapes.values()):
+        names = [
+            x for x in names if not errors.get(x, math.inf) < _LOOSE * abs(fit.constants.get(x, 0))
+        ]
     chosen = {x: sizes[x] for x in names if not (has_many and x in model.per_run)}
     for parameter in parameters_of(entry for entry in estimate.support if not entry.term.is_grown):
         error = errors.get(parameter.name, math.inf)

@@ -12,6 +12,7 @@ from koopdict.equations.measurements.measurements import Measurements
 from koopdict.equations.plan import Kind
 from koopdict.equations.result import Result
 from koopdict.equations.search.likelihood_scorer import delay_name
+from koopdict.formulas.syntax import parse
 from koopdict.training.estimator import parameter_notes
 
 MANY_OUTLIERS = 0.05  # of a column's rows: so many draw a warning
@@ -26,7 +27,7 @@ _COURSES = {"held": "held", "linear": "joined by lines", "smooth": "interpolated
 def notes_on(result: Result) -> list[str]:
     """Give all that apply."""
     notes = [_FITTED[result.kind]] if result.kind in _FITTED else []
-    for write in _roles, _outliers, _noise, _offsets, _inputs, _terms:
+    for write in _roles, _functions, _outliers, _noise, _offsets, _inputs, _terms:
         notes += write(result)
     return notes
 
@@ -45,6 +46,19 @@ def _roles(result: Result) -> list[str]:
         "fitted starts": model.unknown_starts,
     }
     return [f"Taken as {role}: {', '.join(names)}." for role, names in roles.items() if names]
+
+
+def _functions(result: Result) -> list[str]:
+    notes = []
+    for name, curve in result.curves.items():
+        if not curve.n_gaussians:
+            notes.append(f"{name} was left a constant: no Gaussian would pay for its numbers.")
+        if curve.formula and parse(curve.formula).names:
+            notes.append(
+                f"A short formula fits as well as the Gaussians: {name} = {curve.formula}. For "
+                "intervals of its numbers, write it into the law with names for them."
+            )
+    return notes
 
 
 def set_aside(data: Measurements | None) -> list[tuple[str, float]]:

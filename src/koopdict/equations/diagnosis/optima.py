@@ -26,8 +26,9 @@ class _Neighbourhood:
     def __init__(self, curvature: Curvature, profiles: Mapping[int, Profile], model: Equations):
         fit = curvature.fit
         intervals = {place: each.interval for place, each in profiles.items()}
-        if not model.is_written:  # whose coefficients have no profiles
-            for place, error in enumerate(curvature.errors().values()):
+        for place, (name, error) in enumerate(curvature.errors().items()):
+            lacks_a_profile = name in model.written_constants and place not in profiles
+            if lacks_a_profile or not model.is_written:
                 intervals[place] = [fit.point[place] + side * _WIDE * error for side in (-1, 1)]
         self.places = list(intervals)
         self.low, self.high = np.reshape(list(intervals.values()), (-1, 2)).T

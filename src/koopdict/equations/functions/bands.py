@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopdict.equations.functions.grid import Grid
+from koopdict.equations.functions.grid import Grid, across_axes
 from koopdict.equations.functions.responses import FunctionResponse
 from koopdict.numerics.least_squares import span
 
@@ -23,17 +23,18 @@ from koopdict.numerics.least_squares import span
 # function. The data weigh these.
 _LENGTHS = {1: np.geomspace(1 / 16, 4, 7), 2: np.geomspace(1 / 4, 16, 4)}
 _AMPLITUDES = np.geomspace(1e-3, 30, 19)
+_RATIO = 100  # a logarithmic scale is linear so far below an argument's largest size
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """Of the function's values on the grid, and then of the other unknowns."""
+    """Of some numbers, each by itself."""
 
-    shifts: np.ndarray  # (points + unknowns,) of the mean from the fit
-    deviations: np.ndarray  # (points + unknowns,)
+    shifts: np.ndarray  # (numbers,) of the mean from the fit
+    deviations: np.ndarray  # (numbers,)
 
     def reaches(self, quantile: float) -> np.ndarray:
-        """Give (2, points + unknowns): how far an interval reaches below and above the fit.
+        """Give (2, numbers): how far an interval reaches below and above the fit.
 
         It holds the interval around the posterior's mean, and at least half as much around the fit.
         """
@@ -53,10 +54,11 @@ class _Trial(NamedTuple):
 
 def posterior(
     response: FunctionResponse, values: np.ndarray, unknowns: Sequence[str], noise: float
-) -> Posterior:
-    """Average over the processes, each by its marginal likelihood.
+) -> tuple[Posterior, Posterior]:
+    """Give that of the function on its grid, and that of the `unknowns`.
 
-    The function is a constant plus the process. That constant and the `unknowns` have flat priors.
+    The function is a constant plus a process, and the processes are averaged by their marginal
+    likelihoods. That constant and the unknowns have flat priors.
     With R the response to the function's (points,) `values` f, the errors e say that
 
         R f + e = R (constant + process) + Σ columns · changes + noise,
@@ -79,17 +81,21 @@ def posterior(
         target=target - basis @ (basis.T @ target),
         outputs=np.eye(len(following), n_points) - following @ (basis.T @ of_points),
     )
-    size = float(np.sqrt(np.mean(values**2))) or 1.0
-    trials = [
-        trial for root in _roots(response.grid) for trial in linear.trials(root, size * _AMPLITUDES)
-    ]
+    n_axes = len(response.grid.moving)
+    trials: list[_Trial] = []
+    all_lengths = itertools.product(_LENGTHS.get(n_axes, ()), repeat=n_axes)
+    for lengths, is_logarithmic in itertools.product(all_lengths, [False, True]):
+        root = correlation_root(response.grid, lengths, is_logarithmic)
+        trials += linear.trials(root, size_of(values) * _AMPLITUDES)
     deviances, means, variances = map(np.array, zip(*trials))
     weights = np.exp((deviances.min() - deviances) / 2)
     weights /= weights.sum()
     mean = weights @ means
     variance = weights @ (variances + np.square(means - mean)) + np.square(following).sum(1)
     at_the_fit = np.append(values, np.zeros(len(unknowns)))
-    return Posterior(mean + following @ (basis.T @ target) - at_the_fit, np.sqrt(variance))
+    shifts = np.split(mean + following @ (basis.T @ target) - at_the_fit, [n_points])
+    deviations = np.split(np.sqrt(variance), [n_points])
+    return Posterior(shifts[0], deviations[0]), Posterior(shifts[1], deviations[1])
 
 
 @dataclass(frozen=True)
@@ -113,17 +119,24 @@ class _LinearModel:
             yield _Trial(float(deviance), outputs @ means, np.square(outputs) @ variances)
 
 
-def _roots(grid: Grid) -> Iterator[np.ndarray]:
-    """Yield (points, points) roots of Matérn's correlation of order 5/2, for each length.
+def size_of(values: np.ndarray) -> float:
+    """Give the root mean square of a function's values, or 1 if they are all 0."""
+    return float(np.sqrt(np.mean(values**2))) or 1.0
 
-    Its curves are rougher than Gaussians, which keeps the band honest beside a kink or a step.
+
+def correlation_root(
+    grid: Grid, lengths: Sequence[float], is_logarithmic: bool = False
+) -> np.ndarray:
+    """Give a (points, points) root of Matérn's correlation of order 5/2.
+
+    Its curves are rougher than Gaussians, which keeps the band honest beside a kink or a step. The
+    `lengths` are in ranges of each argument that moves, or of its logarithm.
     """
-    axes = list(grid.moving.values())
-    for lengths in itertools.product(_LENGTHS.get(len(axes), ()), repeat=len(axes)):
-        root = np.ones((1, 1))
-        for knots, length in zip(axes, lengths):
-            distances = math.sqrt(5) * np.abs(knots - knots[:, None]) / (length * np.ptp(knots))
-            correlation = (1 + distances + distances**2 / 3) * np.exp(-distances)
-            eigenvalues, eigenvectors = np.linalg.eigh(correlation)
-            root = np.kron(root, eigenvectors * np.sqrt(eigenvalues.clip(0)))
-        yield root
+    roots = []
+    for knots, length in zip(grid.moving.values(), lengths):
+        places = np.arcsinh(_RATIO * knots / np.abs(knots).max()) if is_logarithmic else knots
+        distances = math.sqrt(5) * np.abs(places - places[:, None]) / (length * np.ptp(places))
+        correlation = (1 + distances + distances**2 / 3) * np.exp(-distances)
+        eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+        roots.append(eigenvectors * np.sqrt(eigenvalues.clip(0)))
+    return across_axes(roots)

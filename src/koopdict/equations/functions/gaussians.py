@@ -74,7 +74,7 @@ def with_gaussians(
                 numbers[name] = value
                 bounds[name] = [min(low, value), max(high, value)]  # the grid moves with the fit
         summands.append(f"{height}*exp(-{' - '.join(squares)})")
-    shape = replace(shaped.shape(function), summands=summands, bounds=bounds)
+    shape = replace(shaped.shape(function), summands=summands, bounds=bounds, ranges=grid.ranges)
     return shaped.reshaped(shape, numbers)
 
 
@@ -91,6 +91,20 @@ def _bounds(grid: Grid, argument: str) -> tuple[tuple[float, float], tuple[float
     return centres, (grid.resolution(argument), _WIDEST * length)
 
 
+def cost_of(shaped: ShapedFit, criterion: Criterion) -> float:
+    """Give the criterion's cost. A Gaussian is one of as many candidates as fit into its range.
+
+    So a narrow one must gain more, since noise offers it more chances.
+    """
+    n_places = [
+        max(np.ptp(shape.ranges[argument]) / extent.width, 1)
+        for function, shape in shaped.model.shapes.items()
+        for gaussian in gaussians_of(shaped, function)
+        for argument, extent in gaussian.extents.items()
+    ]
+    return criterion.cost(shaped.fit.deviance, shaped.fit.n_unknowns) + 2 * np.log(n_places).sum()
+
+
 class GaussianSearch:
     """Finds the best fit with each number of Gaussians, by a floating search (Pudil et al., 1994).
 
@@ -102,11 +116,12 @@ class GaussianSearch:
     def __init__(self, start: ShapedFit, function: str) -> None:
         self.function = function
         self.criterion = Criterion(start.fit.likelihood.n_values, candidates=1)
+        start = start.reshaped(start.shape(function), {})  # a mere level is a shape too
         self.by_count = {self._count(start): start}
 
     @property
     def best(self) -> ShapedFit:
-        return min(self.by_count.values(), key=lambda each: each.cost(self.criterion))
+        return min(self.by_count.values(), key=self._cost)
 
     def run(self) -> ShapedFit:
         """Give the fit of the lowest cost."""
@@ -122,14 +137,17 @@ class GaussianSearch:
             current = self._without_spare_ones(self.by_count[self._count(larger)])
         return self.best
 
+    def _cost(self, shaped: ShapedFit) -> float:
+        return cost_of(shaped, self.criterion)
+
     def _count(self, shaped: ShapedFit) -> int:
         return len(shaped.shape(self.function).summands) - 1
 
     def _keep(self, trial: ShapedFit) -> bool:
         """Tell whether a fit is clearly the best with so many Gaussians, and if so keep it."""
         known = self.by_count.get(self._count(trial))
-        to_beat = known.cost(self.criterion) - 1 if known else math.inf
-        if trial.cost(self.criterion) >= to_beat:
+        to_beat = self._cost(known) - 1 if known else math.inf
+        if self._cost(trial) >= to_beat:
             return False
         self.by_count[self._count(trial)] = trial
         return True
@@ -142,7 +160,7 @@ class GaussianSearch:
         linear, correlation_time = probing.fit.linearised_for_choice()
         if correlation_time:
             self.criterion = replace(self.criterion, correlation_time=correlation_time)
-        response = probing.response(linear).beside(probing.unknowns)
+        response = probing.response(linear).beside(list(current.fit.ode.unknown))
         offers = sorted(_offers(response), key=lambda offer: -offer.fall)
 
         n_numbers = 1 + 2 * len(probing.grid.moving)
@@ -154,7 +172,9 @@ class GaussianSearch:
             for offer in offers
             if offer.fall > least_fall
         ]
-        return _likeliest([guess.maximised(_STEPS) for guess in guesses])
+        trials = [guess.maximised(_STEPS) for guess in guesses]
+        sound = [each for each in trials if each.fit.deviance < math.inf and each.fit.is_admissible]
+        return min(sound, key=self._cost, default=None)
 
     def _without_spare_ones(self, current: ShapedFit) -> ShapedFit:
         """Drop Gaussians for as long as that beats an earlier fit with so few, or all others."""
@@ -186,11 +206,6 @@ class GaussianSearch:
         kept = gaussians_of(repaired, self.function)
         del kept[spare]
         return with_gaussians(repaired, self.function, kept, grid).maximised(_STEPS)
-
-
-def _likeliest(trials: list[ShapedFit]) -> ShapedFit | None:
-    sound = [each for each in trials if each.fit.deviance < math.inf and each.fit.is_admissible]
-    return min(sound, key=lambda each: each.fit.deviance, default=None)
 
 
 class _Offer(NamedTuple):

@@ -35,6 +35,11 @@ class Grid:
         """The axes of the arguments that changed."""
         return {name: knots for name, knots in self.axes.items() if len(knots) > 1}
 
+    @property
+    def ranges(self) -> dict[str, list[float]]:
+        """The lowest and the highest value of each argument."""
+        return {name: knots[[0, -1]].tolist() for name, knots in self.axes.items()}
+
     @cached_property
     def points(self) -> dict[str, np.ndarray]:
         """The (points,) values of each argument, with the last one changing fastest."""

@@ -48,18 +48,15 @@ class FunctionResponse:
 class Probing:
     """A fit with one more summand of a function for each point of its grid, all with the factor 0.
 
-    The summands are |a − knot|, or products of two such. They span all the functions that are
-    linear between the knots, so one pass with their sensitivities gives the response to any of
-    those. That works wherever the function stands: in a rate, an output, a jump or a force.
+    The summands are multiquadrics √((a − knot)² + spacing²), or products of two such. They can
+    interpolate any values on the grid smoothly, so one pass with their sensitivities gives the
+    response to any change. That works wherever the function stands: in a rate, an output, a jump
+    or a force.
     """
 
     def __init__(self, shaped: ShapedFit, function: str) -> None:
         self.grid = shaped.grid(function)
-        self.unknowns = list(shaped.fit.ode.unknown)
-        by_axis = [
-            [f"abs({name} - {knot!r})" for knot in knots.tolist()]
-            for name, knots in self.grid.moving.items()
-        ]
+        by_axis = [_multiquadrics(name, knots) for name, knots in self.grid.moving.items()]
         products = list(itertools.product(*by_axis))
         self.factors = [number_name(function, f"probe{k}") for k in range(len(products))]
         summands = ["*".join([name, *each]) for name, each in zip(self.factors, products)]
@@ -71,12 +68,33 @@ class Probing:
         )
         self.fit = shaped.reshaped(probed, dict.fromkeys(self.factors, 0.0)).fit
 
-    def response(self, linear: Linearised | None = None) -> FunctionResponse:
-        """Turn the fit's linearisation from the summands' factors to the values on the grid."""
-        *columns, errors = (linear or self.fit.linearised()).triangle.T
-        by_name = dict(zip(self.fit.ode.unknown, columns))
-        of_factors = np.column_stack([by_name[name] for name in self.factors])
-        distances = [np.abs(knots - knots[:, None]) for knots in self.grid.moving.values()]
-        to_factors = across_axes([np.linalg.inv(each) for each in distances])
-        of_unknowns = {name: by_name[name] for name in self.unknowns}
-        return FunctionResponse(self.grid, of_factors @ to_factors, of_unknowns, errors)
+    def response(self, linear: Linearised) -> FunctionResponse:
+        """Give the response by a linearisation of the `fit`, whose starts follow any change."""
+        return self._on_the_grid(linear.triangle, list(self.fit.ode.unknown))
+
+    def response_with_starts(self, linear: Linearised) -> FunctionResponse:
+        """Give the same with the start of a single run among the unknowns, as "x(0)"."""
+        fit = self.fit
+        n_runs, n_starts = fit.starts.shape
+        if n_runs > 1 or not n_starts:
+            return self.response(linear)
+        starts = [f"{name}({fit.data.times[0]:g})" for name in fit.names[fit.n_unknowns :]]
+        below = np.hstack([np.zeros((len(linear.triangle), n_starts)), linear.triangle])
+        return self._on_the_grid(np.vstack([linear.factors[0], below]), [*starts, *fit.ode.unknown])
+
+    def _on_the_grid(self, table: np.ndarray, names: list[str]) -> FunctionResponse:
+        """Turn (rows, names + 1) columns from the summands' factors to the values on the grid."""
+        *columns, errors = table.T
+        by_name = dict(zip(names, columns))
+        of_factors = np.column_stack([by_name.pop(name) for name in self.factors])
+        at_the_knots = [
+            np.hypot(knots[:, None] - knots, np.gradient(knots))
+            for knots in self.grid.moving.values()
+        ]
+        to_factors = across_axes(map(np.linalg.inv, at_the_knots))
+        return FunctionResponse(self.grid, of_factors @ to_factors, by_name, errors)
+
+
+def _multiquadrics(argument: str, knots: np.ndarray) -> list[str]:
+    pairs = zip(knots.tolist(), np.gradient(knots).tolist())
+    return [f"sqrt(({argument} - {knot!r})^2 + {spacing**2!r})" for knot, spacing in pairs]

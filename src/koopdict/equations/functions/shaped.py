@@ -12,7 +12,6 @@ from koopdict.equations.functions.grid import Grid
 from koopdict.equations.likelihood.fit import UNBOUNDED, Fit
 from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.model.equations import Equations
-from koopdict.equations.search.criterion import Criterion
 from koopdict.equations.search.estimates import Estimate, Support
 from koopdict.equations.search.library import Library
 from koopdict.formulas.law import read_law
@@ -59,9 +58,6 @@ class ShapedFit:
         fit = self.fit
         positive = frozenset(name for name, low in zip(fit.names, fit.bounds[0]) if low >= 0)
         return replace(self, fit=maximise(replace(fit, geometric=positive), steps))
-
-    def cost(self, criterion: Criterion) -> float:
-        return criterion.cost(self.fit.deviance, self.fit.n_unknowns)
 
     def grid(self, function: str) -> Grid:
         """Lay a grid over the values that a function's arguments take along the fit."""

@@ -91,7 +91,9 @@ def _first_likelihood(
     deviations = np.where(np.isfinite(deviations), deviations, data.spread / 100)
     variances = np.tile(deviations.clip(least * data.spread) ** 2, (len(data.times), 1))
     levels = shared_levels(data, len(model.ode.unknown))
-    kinds = first_kinds(data, may_guess=model.is_written and not _contradicts_a_zero(model, data))
+    # With a constant in a function's place, a solution may have to cross 0, and has no logarithm.
+    may_guess = model.is_written and not (model.functions or _contradicts_a_zero(model, data))
+    kinds = first_kinds(data, may_guess)
     courses = {name: model.interpolation.get(name, "linear") for name in model.inputs}
     return SolutionLikelihood(
         data=data,

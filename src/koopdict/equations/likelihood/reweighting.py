@@ -11,7 +11,12 @@ import numpy as np
 
 from koopdict.equations.likelihood import noise
 from koopdict.equations.likelihood.fit import CHANCE
-from koopdict.equations.likelihood.noise_choice import is_rough, likeliest_gaussian, variances_under
+from koopdict.equations.likelihood.noise_choice import (
+    first_kinds,
+    is_rough,
+    likeliest_gaussian,
+    variances_under,
+)
 from koopdict.equations.likelihood.noise_kinds import (
     KINDS,
     Constant,
@@ -55,6 +60,22 @@ def reweighted(fit: SolutionFit) -> SolutionFit:
         if fit is not before:
             fit = _under_kinds(fit, _kinds_of(fit)) or fit
     return fit
+
+
+def in_logarithms(fit: SolutionFit) -> SolutionFit | None:
+    """Fit again with a noise in the logarithm, for the sensors whose readings span decades.
+
+    None: there are none that lack it, or the solution has no logarithm.
+    """
+    present = _kinds_of(fit)
+    guessed = first_kinds(fit.data, may_guess=True)
+    kinds = [
+        Log if kind is Gaussian and isinstance(guess, Log) else kind
+        for kind, guess in zip(present, guessed)
+    ]
+    if kinds == present or fit.likelihood.gain:
+        return None
+    return _under_kinds(fit, kinds, finds_outliers=False)
 
 
 def _kinds_of(fit: SolutionFit) -> list[type[Noise]]:

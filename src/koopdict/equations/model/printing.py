@@ -85,7 +85,7 @@ def _without_leading_plus(summands: str) -> str:
 
 def _law_line(line: Line, numbers: dict[str, str], found: dict[str, str]) -> str:
     """Write a line of the law with its numbers, and with what was found for its ?."""
-    body = substitute(line.body, numbers)
+    body = line.shape.written(numbers) if line.shape else substitute(line.body, numbers)
     if line.kind == "start":
         return f"{line.name}({line.mark}) = {body}"
     if line.kind == "jump":

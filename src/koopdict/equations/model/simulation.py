@@ -22,6 +22,7 @@ from koopdict.equations.integration.signals import (
     start_pulse,
 )
 from koopdict.equations.model.equations import Equations, deviation_name
+from koopdict.equations.model.extrapolation import warn_of_extrapolation
 from koopdict.errors import InputError, KoopdictWarning
 from koopdict.formulas.calculus import ZERO
 from koopdict.formulas.syntax import NUMPY
@@ -113,6 +114,16 @@ class Simulator:
         solve = self._solve_tape if has_formulas else self._solve_module
         absolute = _ABSOLUTE_TOLERANCE * np.abs(start[start != 0]).min(initial=1)
         return solve(start, numbers, budget, absolute)
+
+    def warn_of_extrapolation(self, states: np.ndarray) -> None:
+        """Warn where a (times, states) solution takes an unknown function beyond its data."""
+        model, times = self.model, self.times[self.n_added :]
+        if not model.shapes:
+            return
+        timeline = self._timeline(model.ode, model.parameters)
+        signals = timeline.pieces[timeline.samples >= 0, :, -1][self.n_added :]
+        variables = dict(zip(model.ode.signals, signals.T)) | {model.time_name: times}
+        warn_of_extrapolation(model, variables | dict(zip(model.states, states.T)))
 
     def _timeline(self, ode: ODE, constants: Mapping[str, float]) -> Timeline:
         signals = [(self.signals[name], lag) for name, lag in ode.lags(constants)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from koopdict.equations.diagnosis import optima, rivals
 from koopdict.equations.diagnosis.evidence import evidence_on, evidence_on_exact_rows
+from koopdict.equations.diagnosis.functions import with_curves
 from koopdict.equations.diagnosis.intervals import numbers_of, sizes_to_profile
 from koopdict.equations.diagnosis.regression_errors import with_regression_errors
 from koopdict.equations.diagnosis.scores import held_out_score, scores_of
@@ -31,7 +32,6 @@ from koopdict.equations.search.estimates import Support, sums_of
 from koopdict.equations.search.likelihood_scorer import LikelihoodScorer
 from koopdict.equations.search.table import Table
 from koopdict.equations.stages import field_regression, regression
-from koopdict.equations.stages.functions import with_curves
 from koopdict.equations.stages.state import LikelihoodSearch, State
 
 Profiles = Mapping[int, Profile]

@@ -1,66 +1,109 @@
-"""The steps for a law's unknown functions: their shapes in the search, and then their curves."""
+"""The part of the search that gives a law's unknown functions their shapes."""
 
 import math
 from dataclasses import replace
 
-import numpy as np
-
-from koopdict.equations.functions.bands import posterior
-from koopdict.equations.functions.curves import Curve
-from koopdict.equations.functions.gaussians import GaussianSearch, gaussians_of
-from koopdict.equations.functions.responses import Probing
+from koopdict.equations.functions.gaussians import GaussianSearch
 from koopdict.equations.functions.shaped import ShapedFit
 from koopdict.equations.likelihood import annealing
-from koopdict.equations.result import Result
-from koopdict.equations.search.library import Library
+from koopdict.equations.likelihood.draws import LawDraws
+from koopdict.equations.likelihood.fit import CHANCE, Fit
+from koopdict.equations.likelihood.maximiser import maximise
+from koopdict.equations.likelihood.multistart import Multistart
+from koopdict.equations.likelihood.population import PopulationFit
+from koopdict.equations.likelihood.reweighting import in_logarithms
+from koopdict.equations.likelihood.solution import SolutionFit
 from koopdict.equations.search.search import Search
 from koopdict.equations.search.table import Table
 from koopdict.equations.stages.state import State
 
-_MOST_CALIBRATIONS = 3
+_MOST_ROUNDS = 6  # of choosing the shapes anew
+_ROUNDS_OF_DRAWS = 3
 
 
 def shape_functions(state: State) -> None:
-    """Give each unknown function its Gaussians, and go on with a search beside those shapes."""
+    """Choose each function's Gaussians, and learn the noise anew, in turn.
+
+    A constant in a function's place may lead the solution far astray. So the first round has the
+    process noise that the data prefer, which the later ones lower.
+    """
     assert state.search is not None
     scorer, best = state.search.scorer, state.search.best
     if not scorer.library.model.functions:
         return
-    shaped = _with_ever_less_process_noise(
-        ShapedFit(scorer.library, best.support, scorer.bind(best))
-    )
-    for _ in range(_MOST_CALIBRATIONS):
-        _go_on_from(shaped, state)
-        calibrated = shaped.fit.calibrated()
-        if calibrated.is_like(shaped.fit.likelihood):
-            return
-        shaped = _with_best_shapes(replace(shaped, fit=calibrated))
-    _go_on_from(shaped, state)
-
-
-def _go_on_from(shaped: ShapedFit, state: State) -> None:
-    assert state.search is not None
-    scorer, fit = state.search.scorer, shaped.fit
-    # The other optima lack the numbers of these shapes, and take them from the library.
-    numbers = {name: fit.constants.get(name, x) for name, x in shaped.model.constants.items()}
-    library = shaped.library.of(replace(shaped.model, constants=numbers))
-    scorer = replace(scorer, table=Table(library, scorer.table.rows))
-    state.go_on_with(Search(scorer, scorer.adopt(fit, shaped.support)))
-
-
-def _with_ever_less_process_noise(shaped: ShapedFit) -> ShapedFit:
-    """A constant in a function's place may lead the solution far astray, so it first gets help."""
-    fit = shaped.fit
-    if fit.likelihood.can_anneal:
+    fit = scorer.bind(best)
+    if fit.likelihood.can_anneal and not scorer.library.model.shapes:
         fit = annealing.likeliest(annealing.anneal(fit)) or fit
-    likeliest = shaped = _with_best_shapes(replace(shaped, fit=fit))
-    while not shaped.fit.is_unaided:
-        fit = shaped.fit
-        lower = fit.under(gain=annealing.lower_gain(fit, fit.least_gain), most_steps=None)
-        if lower.deviance == math.inf:
-            return likeliest
-        shaped = _with_best_shapes(replace(shaped, fit=lower).maximised(30))
-    return likeliest if shaped.fit.has_strayed else shaped
+    shaped = _with_best_shapes(ShapedFit(scorer.library, best.support, fit))
+    shaped = _with_its_noise(shaped, state)
+
+    # Small readings that were missed pass for a constant noise, which then lets them be missed.
+    logarithmic = in_logarithms(shaped.fit) if isinstance(shaped.fit, SolutionFit) else None
+    if logarithmic:
+        rival = _with_best_shapes(replace(shaped, fit=logarithmic))
+        if _bic(rival.fit) < _bic(shaped.fit):
+            _with_its_noise(rival, state)
+
+
+def _with_its_noise(shaped: ShapedFit, state: State) -> ShapedFit:
+    """Go round until the likelihood stays. The state always holds the last answer, for Ctrl-C."""
+    _go_on_from(shaped, state)
+    for _ in range(_MOST_ROUNDS):
+        changed = _under_the_next_likelihood(shaped.fit)
+        if changed is None:
+            break
+        reshaped = _with_best_shapes(replace(shaped, fit=changed))
+        if reshaped.fit.has_strayed and not shaped.fit.is_unaided:  # it cannot do without that help
+            break
+        shaped = reshaped
+        _go_on_from(shaped, state)
+    return shaped
+
+
+def _bic(fit: Fit) -> float:
+    return fit.full_deviance + fit.n_fitted * math.log(fit.likelihood.n_values)
+
+
+def reconsider_constants(state: State) -> None:
+    """If a misfit is left, draw the law's constants again, now beside the functions' shapes.
+
+    The first multistart had a constant in each function's place, under which the right values of
+    the others may fit badly, or not matter at all. Only if its optimum led nowhere does that count.
+    """
+    assert state.search is not None
+    scorer, best = state.search.scorer, state.search.best
+    model = scorer.library.model
+    if not model.functions or state.multistart is None:
+        return
+    fit = scorer.bind(best)
+    if fit.verdict.word == "explains":
+        state.multistart = replace(state.multistart, status="converged", is_doubtful=False)
+        return
+    written = {name: model.constants[name] for name in model.written_constants}
+    if not (written and state.plan.rescans) or model.population:
+        return
+    multistart = Multistart(written, model.per_run)
+    draws = LawDraws(replace(model, constants=written), fit, state.sizes, state.posed.rng)
+    multistart.run(draws, [fit.likelihood.gain], _ROUNDS_OF_DRAWS)
+    if multistart.optima and multistart.optima[0].deviance < fit.deviance - CHANCE:
+        _go_on_from(ShapedFit(scorer.library, best.support, multistart.optima[0]), state)
+        shape_functions(state)
+
+
+def _under_the_next_likelihood(fit: Fit) -> Fit | None:
+    """Learn the noise. If that changes nothing, lower any process noise; and else give None."""
+    calibrated = fit.calibrated()
+    if not calibrated.is_like(fit.likelihood) or _has_other_levels(calibrated, fit):
+        return calibrated
+    if fit.is_unaided:
+        return None
+    lower = maximise(fit.under(gain=annealing.lower_gain(fit, fit.least_gain), most_steps=None))
+    return lower if lower.deviance < math.inf else None
+
+
+def _has_other_levels(one: Fit, other: Fit) -> bool:
+    """Other fits find their levels of noise as they go, but a population holds them."""
+    return isinstance(one, PopulationFit) and abs(one.full_deviance - other.full_deviance) > CHANCE
 
 
 def _with_best_shapes(shaped: ShapedFit) -> ShapedFit:
@@ -71,24 +114,12 @@ def _with_best_shapes(shaped: ShapedFit) -> ShapedFit:
     return shaped
 
 
-def with_curves(result: Result, library: Library, in_haste: bool) -> Result:
-    """Add each function's curve, and widen the other numbers' errors by what it leaves open."""
-    if not result.model.functions:
-        return result
-    assert result.curvature is not None
-    curvature, law = result.curvature, result.model.law
-    shaped = ShapedFit(library, result.estimate.support, curvature.fit)
-    noise = math.sqrt(curvature.limit()) / 1.96
-    curves = {}
-    for function in result.model.functions:
-        probing = Probing(shaped, function)
-        response = probing.response()
-        values = shaped.values(function, probing.grid)
-        others = [name for name in probing.unknowns if law.function_of(name) != function]
-        below, above = posterior(response, values, others, noise).reaches(1.96)[:, : len(values)]
-        lowest, highest = shaped.shape(function).limits
-        value, low, high = np.clip([values, values - below, values + above], lowest, highest)
-        curves[function] = Curve(
-            probing.grid, value, low, high, len(gaussians_of(shaped, function))
-        )
-    return replace(result, curves=curves)
+def _go_on_from(shaped: ShapedFit, state: State) -> None:
+    """Let the search for any terms go on beside these shapes."""
+    assert state.search is not None
+    scorer, fit = state.search.scorer, shaped.fit
+    # The multistart's other optima lack the numbers of these shapes, and take the library's.
+    numbers = {name: fit.constants.get(name, x) for name, x in shaped.model.constants.items()}
+    library = shaped.library.of(replace(shaped.model, constants=numbers))
+    scorer = replace(scorer, table=Table(library, scorer.table.rows))
+    state.go_on_with(Search(scorer, scorer.adopt(fit, shaped.support)))

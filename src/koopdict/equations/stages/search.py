@@ -10,7 +10,7 @@ from koopdict.equations.search.estimates import Entry
 from koopdict.equations.search.search import Search
 from koopdict.equations.stages import field_regression, forces, regression
 from koopdict.equations.stages.far_moves import far_moves
-from koopdict.equations.stages.functions import shape_functions
+from koopdict.equations.stages.functions import reconsider_constants, shape_functions
 from koopdict.equations.stages.state import LikelihoodSearch, State
 
 _MOST_TRANSFERS = 10  # the plainest terms
@@ -22,10 +22,10 @@ def search(state: State) -> None:
         search_by_regression(state)
         return
     shape_functions(state)
-    if state.search.scorer.library.size == 0:  # a whole law leaves nothing to choose
-        return
-    _choose_terms(state)
-    shape_functions(state)  # which may have stood in for the terms
+    if state.search.scorer.library.size > 0:  # a whole law leaves nothing to choose
+        _choose_terms(state)
+        shape_functions(state)  # which may have stood in for the terms
+    reconsider_constants(state)
 
 
 def _choose_terms(state: State) -> None:

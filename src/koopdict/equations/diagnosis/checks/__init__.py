@@ -6,7 +6,7 @@ their `terms` are the only ones that would do.
 
 from collections.abc import Callable
 
-from koopdict.equations.diagnosis.checks import misfit, numbers, terms
+from koopdict.equations.diagnosis.checks import functions, misfit, numbers, terms
 from koopdict.equations.result import Result
 
 # The gravest come first.
@@ -22,6 +22,8 @@ CHECKS: list[Callable[[Result], list[str]]] = [
     numbers.too_few_values,
     numbers.constants_pulled_beyond_bounds,
     numbers.unfinished_profiles,
+    functions.undetermined_functions,
+    functions.too_fine_a_function,
     numbers.open_constants,
     numbers.loose_constants_per_run,
     numbers.undetermined_drift,

@@ -96,6 +96,8 @@ def open_constants(result: Result) -> list[str]:
     model, intervals = result.model, result.numbers.intervals
     is_open = [x for x in model.constants if x in intervals and np.isinf(intervals[x]).any()]
     warnings, mentioned = [], set(pulled_constants(result) if is_open else ())
+    for curve in result.curves.values():  # whose warning names them
+        mentioned.update(curve.partners)
     for name in is_open:
         if name in mentioned:
             continue
@@ -158,6 +160,7 @@ def _traded_with(result: Result, name: str) -> tuple[str, list[str]]:
     fit, model = result.fit, result.model
     names = fit.names[: fit.n_unknowns + fit.starts.shape[1]]
     labels = [f"{x}({model.start_time:g})" if x in model.states else x for x in names]
+    labels = [model.law.function_of(x) or x for x in labels]
     profile = result.numbers.profiles.get(names.index(name))
     return fixed_combination(profile, labels) if profile else ("", [])
 
@@ -177,7 +180,7 @@ def fixed_combination(profile: Profile, names: list[str]) -> tuple[str, list[str
         powers = logarithms / logarithms[place]
         is_in_step = np.abs(np.abs(slopes) - 1) < 0.02
         others = [j for j in np.flatnonzero(is_in_step | (np.abs(powers) > 0.2)) if j != place]
-        moving += [names[j] for j in others if names[j] not in moving]
+        moving = list(dict.fromkeys([*moving, *(names[j] for j in others)]))
         if len(others) != 1:
             continue
         other, power = names[others[0]], powers[others[0]]

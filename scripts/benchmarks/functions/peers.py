@@ -1,0 +1,60 @@
+"""Two other forms for the same function, in the same law and under the same likelihood.
+
+Each starts at its own best fit to the true function, so no poor optimum counts against it.
+"""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from benchmarks.functions.laws import Study
+from koopdict.equations.functions.shaped import ShapedFit
+from koopdict.equations.search.library import Library
+from koopdict.formulas.shapes import Shape, number_name
+from koopdict.formulas.syntax import NUMPY
+
+_UNITS = 5  # of the network's one hidden layer
+_STEPS = 100
+
+
+def fixed_gaussians(count: int, unit: str) -> tuple[list[str], dict[str, float]]:
+    """Give a constant and evenly spaced Gaussians of a `unit` argument, and their numbers."""
+    heights = [number_name("f", f"height{k}") for k in range(count + 1)]
+    summands = [
+        f"{height}*exp(-({count}*{unit} - {k + 0.5})^2)" for k, height in enumerate(heights[1:])
+    ]
+    return [heights[0], *summands], dict.fromkeys(heights, 0.0)
+
+
+def network(unit: str) -> tuple[list[str], dict[str, float]]:
+    """Give the same for a layer of tanh units, whose weights and biases are all learned."""
+    summands, numbers = [number_name("f", "bias")], {number_name("f", "bias"): 0.0}
+    for k in range(_UNITS):
+        outer, inner, bias = (number_name("f", f"{role}{k}") for role in ("outer", "inner", "bias"))
+        summands.append(f"{outer}*tanh({inner}*{unit} + {bias})")
+        numbers |= {outer: 0.0, inner: _UNITS, bias: -k - 0.5}
+    return summands, numbers
+
+
+def errors_of_peers(study: Study, estimator, points: np.ndarray) -> list[float]:
+    """Give the relative errors of as many fixed Gaussians as were learned, and of the network."""
+    low, high = map(float, study.visited)
+    unit = f"({study.argument} - {low!r})/{high - low!r}"
+    count = estimator.summary()["functions"]["f"]["gaussians"]
+    shaped = ShapedFit(Library(estimator.model_), (), estimator.comparison_.fit)
+    forms = fixed_gaussians(count, unit), network(unit)
+    return [_error(study, shaped, points, *form) for form in forms]
+
+
+def _error(
+    study: Study, shaped: ShapedFit, points: np.ndarray, summands: list[str], first: dict
+) -> float:
+    shape = Shape("f", summands, {name: [-np.inf, np.inf] for name in first})
+    true = study.function(points)
+
+    def errors(numbers: dict[str, float]) -> np.ndarray:
+        values = shape.formula.evaluate(numbers | {study.argument: points}, NUMPY)
+        return (values - true) / np.linalg.norm(true)
+
+    nearest = least_squares(lambda x: errors(dict(zip(first, x))), [*first.values()], max_nfev=30)
+    fitted = shaped.reshaped(shape, dict(zip(first, nearest.x))).maximised(_STEPS)
+    return float(np.linalg.norm(errors(fitted.fit.constants)))
