@@ -53,33 +53,51 @@ ERROR_WEIGHTS = _padded([_EXPLICIT_ERROR, _IMPLICIT_ERROR], 2)  # (method, stage
 def solve_implicit(
     entries: np.ndarray, slopes: np.ndarray, step: float, matrix: np.ndarray, right: np.ndarray
 ) -> None:
-    """Replace (states, k) `right` by (I − step ∂f/∂z)⁻¹ right, by Gauss–Jordan elimination.
+    """Replace (states, k) `right` by (I − step ∂f/∂z)⁻¹ right, by Gaussian elimination.
 
-    The Jacobian ∂f/∂z is given by a tape's `entries` and their `slopes`. `matrix` is scratch.
+    The Jacobian ∂f/∂z is given by a tape's `entries` and their `slopes`. `matrix` is scratch. Only
+    the band that holds entries is worked on, so a field's cost grows with its points, not with
+    their cube. Swapping rows for a pivot widens the band above by that below.
     """
     n, k = right.shape
+    below = 0
+    above = 0
+    for e in range(len(entries)):
+        if entries[e, COLUMN] < n:
+            offset = np.int64(entries[e, COLUMN]) - np.int64(entries[e, ROW])
+            below = max(below, -offset)
+            above = max(above, offset)
+    above += below
     for i in range(n):
-        for j in range(n):
+        for j in range(max(i - below, 0), min(i + above + 1, n)):
             matrix[i, j] = 1.0 if i == j else 0.0
     for e in range(len(entries)):
         if entries[e, COLUMN] < n:
             matrix[entries[e, ROW], entries[e, COLUMN]] -= step * slopes[e]
+
     for j in range(n):
+        row_end = min(j + below + 1, n)
+        column_end = min(j + above + 1, n)
         pivot = j
-        for i in range(j + 1, n):
+        for i in range(j + 1, row_end):
             if abs(matrix[i, j]) > abs(matrix[pivot, j]):
                 pivot = i
-        size = matrix[pivot, j]
+        inverse = 1 / matrix[pivot, j]
         # Swap the pivot's row into place, and scale it to a 1 on the diagonal.
-        for c in range(n):
-            matrix[pivot, c], matrix[j, c] = matrix[j, c], matrix[pivot, c] / size
+        for c in range(j, column_end):
+            matrix[pivot, c], matrix[j, c] = matrix[j, c], matrix[pivot, c] * inverse
         for c in range(k):
-            right[pivot, c], right[j, c] = right[j, c], right[pivot, c] / size
-        for i in range(n):
-            if i == j:
-                continue
+            right[pivot, c], right[j, c] = right[j, c], right[pivot, c] * inverse
+        for i in range(j + 1, row_end):
             factor = matrix[i, j]
-            for c in range(n):
-                matrix[i, c] -= factor * matrix[j, c]
-            for c in range(k):
-                right[i, c] -= factor * right[j, c]
+            if factor != 0:
+                for c in range(j + 1, column_end):
+                    matrix[i, c] -= factor * matrix[j, c]
+                for c in range(k):
+                    right[i, c] -= factor * right[j, c]
+    for j in range(n - 1, 0, -1):
+        for i in range(max(j - above, 0), j):
+            factor = matrix[i, j]
+            if factor != 0:
+                for c in range(k):
+                    right[i, c] -= factor * right[j, c]

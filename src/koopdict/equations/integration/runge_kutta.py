@@ -68,6 +68,7 @@ class Work(NamedTuple):
 
     absolute: np.ndarray  # (states,) tolerance of a step
     relative: float
+    growth_tolerance: float  # relative, for a state that grows
     counters: np.ndarray  # by STEP_SIZE, STEPS_LEFT and the other indices above
     stages: np.ndarray  # (stages, states): the rates at each stage
     explicit_part: np.ndarray  # (states,): what the earlier stages give for a stage's state
@@ -91,6 +92,7 @@ class Work(NamedTuple):
         return cls(
             absolute=absolute,
             relative=relative,
+            growth_tolerance=_GROWTH_TOLERANCE,
             counters=counters,
             stages=np.zeros((MOST_STAGES, n)),
             explicit_part=np.zeros(n),
@@ -245,7 +247,7 @@ def _take_stages(
                 rate += WEIGHTS[method, s, earlier] * work.stages[earlier, i]
             work.explicit_part[i] = state[i] + h * rate
         if method == IMPLICIT:
-            has_converged &= _implicit_stage(tape, s, h * DIAGONAL, work)
+            has_converged &= _implicit_stage(tape, s, h * DIAGONAL, has_tangent, work)
         else:
             # The first stage's slopes are always needed, to tell whether the problem is stiff.
             _explicit_stage(tape, s, s == 0 or (has_tangent and s != SPARE), work)
@@ -265,7 +267,8 @@ def _explicit_stage(tape: Tape, s: int, with_slopes: bool, work: Work) -> None:
     for i in range(len(tape.rates)):
         registers[i] = work.explicit_part[i]
     if with_slopes:
-        _run_with_slopes(tape, work.slopes[s])
+        run(tape.instructions, len(tape.instructions), registers)
+        _read_slopes(tape, work.slopes[s])
     else:
         run(tape.instructions, tape.for_rates, registers)
     for i in range(len(tape.rates)):
@@ -273,7 +276,7 @@ def _explicit_stage(tape: Tape, s: int, with_slopes: bool, work: Work) -> None:
 
 
 @inlined
-def _implicit_stage(tape: Tape, s: int, weight: float, work: Work) -> bool:
+def _implicit_stage(tape: Tape, s: int, weight: float, has_tangent: bool, work: Work) -> bool:
     """Solve z = explicit part + weight · f(z) by Newton's method. False: it did not converge.
 
     z is in the first registers. It starts from the stage before, which is still there.
@@ -286,15 +289,21 @@ def _implicit_stage(tape: Tape, s: int, weight: float, work: Work) -> bool:
             registers[i] = work.explicit_part[i]
     change = 0.0
     for _ in range(_NEWTON_STEPS):
-        _run_with_slopes(tape, work.slopes[s])
+        run(tape.instructions, tape.for_jacobian, registers)
+        _read_slopes(tape, work.slopes[s])
         for i in range(n):
             implied = work.explicit_part[i] + weight * registers[tape.rates[i]]
             correction[i, 0] = implied - registers[i]
         solve_implicit(tape.slopes, work.slopes[s], weight, work.matrix, correction)
         change = 0.0
         for i in range(n):
-            registers[i] += correction[i, 0]
             change += abs(correction[i, 0]) / (work.absolute[i] + work.relative * abs(registers[i]))
+        if has_tangent and change < _NEWTON_TOLERANCE:  # the slopes in the unknowns are still due
+            rest = tape.instructions[tape.for_jacobian :]
+            run(rest, len(rest), registers)
+            _read_slopes(tape, work.slopes[s])
+        for i in range(n):
+            registers[i] += correction[i, 0]
         if change < _NEWTON_TOLERANCE:
             break
     for i in range(n):  # f(z) itself would magnify what is left of Newton's error
@@ -303,9 +312,8 @@ def _implicit_stage(tape: Tape, s: int, weight: float, work: Work) -> bool:
 
 
 @inlined
-def _run_with_slopes(tape: Tape, slopes: np.ndarray) -> None:
-    """Run the whole tape, and fill in its (entries,) slopes. An infinite one, as of √0, is 0."""
-    run(tape.instructions, len(tape.instructions), tape.registers)
+def _read_slopes(tape: Tape, slopes: np.ndarray) -> None:
+    """Fill in the (entries,) slopes of a tape that has run. An infinite one, as of √0, is 0."""
     for e in range(len(tape.slopes)):
         slope = tape.registers[tape.slopes[e, REGISTER]]
         slopes[e] = slope if math.isfinite(slope) else 0.0
@@ -332,7 +340,7 @@ def _squared_error(
         allowed = work.absolute[i] + work.relative * max(abs(before), abs(after))
         is_growing = after * before > before**2 > 0
         if is_growing:  # a seed far below the absolute tolerance may grow to rule all
-            allowed = min(allowed, _GROWTH_TOLERANCE * abs(after))
+            allowed = min(allowed, work.growth_tolerance * abs(after))
         total += (errors[i, 0] / allowed) ** 2
     for switch in range(len(tape.switches)):
         total += _ERROR_OF_A_FLIP * abs(work.flips[switch])

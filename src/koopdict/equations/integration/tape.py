@@ -115,8 +115,10 @@ class Tape(NamedTuple):
     The columns are the states, and then the unknowns and the probes.
     """
 
+    preamble: np.ndarray  # (instructions, 4) that need only the constants, and run when loaded
     instructions: np.ndarray  # (instructions, 4)
-    for_rates: int  # so many of them give the rates; the others, the slopes and the outputs
+    for_rates: int  # so many of them give the rates,
+    for_jacobian: int  # and so many their slopes in the states too; the others give all the rest
     registers: np.ndarray
     rates: np.ndarray  # (states,) registers
     slopes: np.ndarray  # (entries, 3), by column
@@ -149,21 +151,23 @@ class Tape(NamedTuple):
                     register = gradient[writer.named[probe.constant]]
                 slopes.append((row, column, register))
 
-        # The rates come first, so that a stage which needs no slopes can stop after them.
-        for_rates = sorted(writer.needed(rates))
+        # What is needed most often comes first, so that a stage can stop after it.
+        in_jacobian = [entry[REGISTER] for entry in slopes if entry[COLUMN] < len(ode.states)]
         in_slopes = [entry[REGISTER] for entry in slopes + output_slopes + jump_slopes]
-        for_others = sorted(writer.needed([*outputs, *jumps, *in_slopes]).difference(for_rates))
-        instructions = []
-        for register in for_rates + for_others:
-            operation, a, b = writer.steps[register]
-            instructions.append((_CODES[operation], register, a, b))
+        needed = writer.needed([*rates, *outputs, *jumps, *in_slopes])
+        varying = needed & writer.resting_on(variables)
+        for_rates = sorted(varying & writer.needed(rates))
+        for_jacobian = sorted((varying & writer.needed(in_jacobian)).difference(for_rates))
+        for_others = sorted(varying.difference(for_rates, for_jacobian))
         signs = [register for register in for_rates if writer.steps[register].operation == "sign"]
         switches = [(writer.steps[sign].a, sign, writer.spike(sign)) for sign in signs]
         registers = np.zeros(writer.size)
         registers[list(writer.numbers)] = list(writer.numbers.values())
         return cls(
-            instructions=_table(instructions, 4),
+            preamble=_instructions(writer, sorted(needed - varying)),
+            instructions=_instructions(writer, for_rates + for_jacobian + for_others),
             for_rates=len(for_rates),
+            for_jacobian=len(for_rates) + len(for_jacobian),
             registers=registers,
             rates=np.array(rates, dtype=np.uint32),
             slopes=_by_column(slopes),
@@ -180,6 +184,7 @@ class Tape(NamedTuple):
         """Give a tape that holds the ODE's constants, with the slopes in its unknowns or not."""
         registers = self.registers.copy()
         registers[self.first_constant :][: len(constants)] = list(constants.values())
+        run(self.preamble, len(self.preamble), registers)
         if with_unknowns:
             return self._replace(registers=registers)
 
@@ -205,6 +210,11 @@ def _write_sums(
         if source in columns
     ]
     return results, entries
+
+
+def _instructions(writer: TapeWriter, results: Sequence[int]) -> np.ndarray:
+    steps = {result: writer.steps[result] for result in results}
+    return _table([(_CODES[x.operation], result, x.a, x.b) for result, x in steps.items()], 4)
 
 
 def _by_column(entries: Iterable[Entry]) -> np.ndarray:

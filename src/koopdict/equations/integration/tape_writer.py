@@ -69,6 +69,16 @@ class TapeWriter:
                 pending += [a, b]
         return found
 
+    def resting_on(self, names: Sequence[str]) -> set[int]:
+        """Give the registers that change when the values of these names do."""
+        found = {self.named[name] for name in names}
+        for register, (operation, a, b) in self.steps.items():  # in rising order
+            if a in found or b in found:
+                found.add(register)
+                if operation == "sign":
+                    found.add(self.spike(register))
+        return found
+
     def _chain_rule(self, register: int) -> dict[int, int]:
         """Write the gradient of f(a, b) as (∂f/∂a) ∇a + (∂f/∂b) ∇b, where those two are known."""
         operation, a, b = self.steps[register]

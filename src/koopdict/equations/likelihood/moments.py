@@ -16,7 +16,7 @@ import numpy as np
 from koopdict.equations.integration.ode import ODE
 from koopdict.equations.integration.runge_kutta import Work, advance, jump
 from koopdict.equations.integration.signals import START, Timeline
-from koopdict.equations.integration.tape import Tape, compiled
+from koopdict.equations.integration.tape import Tape, compiled, run
 from koopdict.formulas.calculus import ONE, ZERO, combined, derivative, number, product, total
 from koopdict.formulas.syntax import Node, named
 
@@ -221,6 +221,7 @@ def _filter(
             return False
         for j in range(record.rows.shape[1]):
             registers[update.first_constant + j] = record.rows[sample, j] if sample >= 0 else 0.0
+        run(update.preamble, len(update.preamble), registers)  # the row is among the constants
         jump(update, timeline, node, state, tangent, updating)
         if sample < 0:
             continue
