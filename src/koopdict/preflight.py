@@ -8,7 +8,7 @@ from typing import Any
 from koopdict import settings as rules
 from koopdict.data.labels import as_list, states_among
 from koopdict.errors import InputError
-from koopdict.formulas.law import read_law
+from koopdict.formulas.law import read_any_law
 from koopdict.formulas.spelling import check_parameters
 from koopdict.formulas.syntax import parse
 
@@ -34,7 +34,7 @@ def check_config(settings: dict[str, Any]) -> None:
     if settings["apply"]:
         return
     if "path" in dictionary:
-        read_law(rules.law_text(dictionary["path"], dictionary.get("text")))
+        read_any_law(rules.law_text(dictionary["path"], dictionary.get("text")))
     if "name" in solver:
         rules.check_solver(**{key: solver[key] for key in ("name", "lr", "l1") if key in solver})
     data = {k: v for k, v in _ours(settings, "data").items() if k != "noise"}  # a simulator's own
@@ -72,7 +72,7 @@ def names_in_use(settings: dict[str, Any]) -> list[str]:
     estimator, dictionary = _ours(settings, "estimator"), _ours(settings, "dictionary")
     names = [*as_list(estimator.get("inputs")), *_symbols(dictionary)]
     if "path" in dictionary:
-        names += read_law(rules.law_text(dictionary["path"], dictionary.get("text"))).names
+        names += read_any_law(rules.law_text(dictionary["path"], dictionary.get("text"))).names
     if isinstance(noise := estimator.get("noise"), dict):
         names += [name for name in noise.values() if isinstance(name, str)]
     return names

@@ -141,6 +141,15 @@ class Series(Record):
         return vars(self) | {key: list(map(by_reference, each)) for key, each in arrays.items()}
 
 
+@dataclass(frozen=True)
+class Scattered:
+    """One run's readings along a line, at places that change with the time."""
+
+    times: np.ndarray  # (times,), strictly rising
+    places: np.ndarray  # (times, slots), rising in each row; NaN after a row's last reading
+    values: np.ndarray  # (times, slots, fields)
+
+
 @dataclass(kw_only=True)
 class Fields(Record):
     """Fields on one spatial grid, one array for each run."""
@@ -150,6 +159,8 @@ class Fields(Record):
     times: list[np.ndarray]  # (time,), strictly rising
     space: list[np.ndarray]  # x, and perhaps y and z, strictly rising
     dims: dict[str, Any] = field(default_factory=dict)  # what xarray objects called t, x, y and z
+    # By run, the readings themselves, where the `runs` were interpolated from scattered ones.
+    scattered: list[Scattered] = field(default_factory=list)
 
 
 def distinct_ids(labels: Iterable[RunId]) -> list[RunId]:

@@ -12,12 +12,12 @@ from koopdict.dictionaries.algebra import TORCH
 from koopdict.dictionaries.base import Dictionary
 from koopdict.dictionaries.terms import Terms
 from koopdict.errors import InputError
-from koopdict.formulas.law import Statements, read_law
+from koopdict.formulas.law import Statements, read_any_law
 from koopdict.settings import law_text
 
 
 class Law(Dictionary):
-    """Equations that hold as they are written. `SINDy` learns the constants in them.
+    """Equations that hold as they are written. `SINDy` or `PDEFind` learns their constants.
 
     Args:
         text: a statement on each line, as docs/laws.md lists them. It is never run as code.
@@ -43,7 +43,7 @@ class Law(Dictionary):
 
     @property
     def statements(self) -> Statements:
-        return read_law(self.text)
+        return read_any_law(self.text)
 
     @property
     def _sides(self) -> dict[str, Any]:
@@ -92,7 +92,7 @@ def from_settings(
     text = law_text(path, text)
     if terms is None:
         return Law(text, init)
-    constants = read_law(text).undefined
+    constants = read_any_law(text).undefined
     guesses = (init or {}).items()
     for_law = {name: value for name, value in guesses if name in constants}
     for_terms = {name: value for name, value in guesses if name not in constants}

@@ -14,7 +14,7 @@ import numpy as np
 from koopdict.data.records import Series
 from koopdict.dictionaries import Terms
 from koopdict.equations.comparisons import compared
-from koopdict.equations.diagnosis.scores import explained, is_scored_on_readings
+from koopdict.equations.diagnosis.scores import is_scored_on_readings
 from koopdict.equations.likelihood import annealing
 from koopdict.equations.likelihood.first_fits import (
     first_fit_of_a_law,
@@ -92,7 +92,7 @@ class Application:
         if not is_scored_on_readings(self.model):
             return float(self.model.r_squared(self.rows).mean())
         fit = self._path if self.model.force else self._solution
-        return float(explained(fit, fit.likelihood.seen).mean())
+        return float(fit.explained(fit.likelihood.seen).mean())
 
     @cached_property
     def rows(self) -> Regression:

@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
 from koopdict.data.containers import as_axis
 from koopdict.data.fields.axes import Dims, aligned, match_dims, restored
-from koopdict.data.fields.objects import as_fields, is_several, stacked, unstacked
+from koopdict.data.fields.objects import as_fields, is_several, on_the_grid, stacked, unstacked
 from koopdict.data.fields.reader import are_frames, read_field_frames
 from koopdict.data.records import SPACE_NAMES, Fields
 from koopdict.equations.estimator import EquationEstimator
@@ -17,10 +17,18 @@ from koopdict.equations.fields.lines import simulate
 from koopdict.equations.fields.rows import field_rows
 from koopdict.equations.fields.stretches import Stretches
 from koopdict.equations.posing.field import pose_field
+from koopdict.equations.posing.law import law_in
 from koopdict.equations.posing.posed import Posed
 from koopdict.errors import InputError, KoopdictWarning
 from koopdict.training.solver import Solver
 
+if TYPE_CHECKING:
+    from koopdict.equations.fields.laws.likelihood import FieldLawFit
+
+_NOT_FOLLOWED = (
+    "In the fit, an edge of {name} followed its readings, but here it keeps its starting value. "
+    'Pass inputs={{"{name}": readings}}, shaped as the result, to follow the outermost of those.'
+)
 _MOVING = (
     "The measured field moved at its edges, but a simulation holds them at their starting values. "
     "Pass periodic=False to accept that, or True to join the ends."
@@ -36,8 +44,8 @@ class PDEFind(EquationEstimator):
     """SINDy whose variables are fields and their derivatives: u, u_x, u_xy, x, y and t.
 
     Args:
-        dictionary: the candidate terms. By default it grows from cubics, from derivatives up to the
-            fourth, and from forms such as a Laplacian or the divergence of a flux.
+        dictionary: the candidate terms, or a `Law`. By default it grows from cubics, from
+            derivatives up to the fourth, and from forms such as a Laplacian or a flux's divergence.
         refine: whether to fit the solution itself, in one dimension. By default that is done where
             there are at most 15 snapshots or points.
         inputs: the fields that get no equation. One that is constant may lack the time axis.
@@ -111,7 +119,12 @@ class PDEFind(EquationEstimator):
 
     def pose(self, fields: Fields) -> Posed:
         self._dims = fields.dims
-        return pose_field(fields, self._checked_settings())
+        settings = self._checked_settings()
+        if law_in(settings.dictionary)[0]:
+            from koopdict.equations.posing.field_law import pose_field_law  # loads Numba
+
+            return pose_field_law(fields, settings)
+        return pose_field(fields, settings)
 
     def predict(self, u: Any, y: Any = None, *, x: Any = None, t: Any = None, z: Any = None) -> Any:
         """Give u_t or u_tt, shaped as u. The grid in space is by default that of the fit.
@@ -133,17 +146,31 @@ class PDEFind(EquationEstimator):
         return rates if runs is u else rates[0]
 
     def score(self, u: Any, y: Any = None, *, x: Any = None, t: Any = None, z: Any = None) -> float:
-        """Give the mean R² of the equations, on data as `fit` takes them."""
+        """Give the mean R² of the equations, on data as `fit` takes them.
+
+        For a law on a line, it is that of the solution, whose start is fitted anew.
+        """
         check_is_fitted(self)
         fields = self._like_the_fit(u, [x, y, z], t)
+        if self.model_.is_solved_on_a_mesh:
+            fit = self._fitted_to(fields)
+            return float(fit.explained(fit.likelihood.seen).mean())
         rows = field_rows(self.model_, fields, self.derivative)[0]
         return float(self.model_.r_squared(rows).mean())
 
     def _laid_over(self, x: Any, t: Any) -> dict[str, Any]:
         model, fields = self.model_, self._like_the_fit(x, [None] * 3, t)
+        if model.is_solved_on_a_mesh:
+            return {"_record": fields, "comparison_": self._fitted_to(fields).stretches()}
         rows = field_rows(model, fields, self.derivative)[0]
         advanced = Stretches(model, fields).judge(model, rows)[1]
         return {"_record": fields, "rows_": rows, "comparison_": advanced}
+
+    def _fitted_to(self, fields: Fields) -> "FieldLawFit":
+        from koopdict.equations.fields.laws.simulation import laid_over  # both load Numba
+        from koopdict.equations.posing.field_law import at_other_places
+
+        return laid_over(*at_other_places(self.model_, fields))
 
     def _has_a_column_per_point(self, frames: Any) -> bool:
         """Tell a DataFrame that is just the field's (time, x) array, with no column of times."""
@@ -163,9 +190,12 @@ class PDEFind(EquationEstimator):
 
         The ends are periodic or keep their starting values; by default, as the data suggested.
         Of second order, u0 also holds "u_t", as does the result. `inputs` may have a time axis.
+        A law on a line keeps its own edges, and with u0=None its own start too.
         """
         check_is_fitted(self)
         model = self.model_
+        if model.is_solved_on_a_mesh:
+            return self._simulate_a_law(u0, t, periodic, inputs)
         ends = model.periodic if periodic is None else periodic
         if periodic is None and model.edges == "moving":
             warnings.warn(_MOVING, KoopdictWarning, stacklevel=2)
@@ -177,4 +207,25 @@ class PDEFind(EquationEstimator):
         inputs = aligned(inputs, grid, (self._dims or {}) | dims)
         driving = stacked(inputs, model.inputs) if model.inputs else None
         run = simulate(model, start, as_axis(t, "t"), ends, driving)
+        return unstacked(restored(run, u0, dims), model.states, u0)
+
+    def _simulate_a_law(self, u0: Any, t: Any, periodic: bool | None, inputs: Any) -> Any:
+        from koopdict.equations.fields.laws import simulation  # loads Numba
+
+        model, times = self.model_, as_axis(t, "t")
+        if periodic not in (None, model.periodic):
+            raise InputError("A law says itself what holds at its edges. Leave periodic out.")
+        grid = {"t": t, "x": model.space[0]}
+        dims = match_dims(u0, grid, self._dims or {})
+        inputs = aligned(inputs, grid, (self._dims or {}) | dims)
+        if not isinstance(inputs, Mapping):
+            inputs = {} if inputs is None else {[*model.inputs, *model.names][0]: inputs}
+        if missing := [name for name in model.inputs if name not in inputs]:
+            raise InputError(f"Give inputs= for {', '.join(missing)}.")
+        for name in model.followed.keys() - inputs.keys():
+            warnings.warn(_NOT_FOLLOWED.format(name=name), KoopdictWarning, stacklevel=3)
+        shape = len(times), len(model.space[0])
+        given = {name: on_the_grid(values, name, shape) for name, values in inputs.items()}
+        start = None if u0 is None else stacked(aligned(u0, grid, dims), model.states)
+        run = simulation.simulate(model, start, times, given)
         return unstacked(restored(run, u0, dims), model.states, u0)

@@ -27,9 +27,10 @@ class Kind(StrEnum):
     LAW_WITH_FORCE = "law with force"
     FIELD = "field"  # a regression on a field's derivatives
     SPARSE_FIELD = "sparse field"  # chosen and fitted by its solution
+    FIELD_LAW = "field law"
 
 
-LAWS = Kind.LAW, Kind.LAW_WITH_FORCE
+LAWS = Kind.LAW, Kind.LAW_WITH_FORCE, Kind.FIELD_LAW
 FORCES = Kind.FORCE, Kind.LAW_WITH_FORCE
 FIELDS = Kind.FIELD, Kind.SPARSE_FIELD
 

@@ -9,6 +9,13 @@ from graphlib import CycleError, TopologicalSorter
 from koopdict.errors import InputError
 from koopdict.formulas.bounds import UNBOUNDED, Bounds, Link
 from koopdict.formulas.calculus import ZERO, derivative, simplified
+from koopdict.formulas.fields import (
+    Condition,
+    check_for_fields,
+    expanded,
+    left_side_of,
+    may_be_of_fields,
+)
 from koopdict.formulas.lines import NAME, Line, read_lines, without_primes
 from koopdict.formulas.shapes import Shape, function_of, level_name
 from koopdict.formulas.syntax import MAX_DEPTH, MAX_LENGTH, NUMPY, Node, shortened, substitute
@@ -36,6 +43,10 @@ class Statements:
     orderings: list[tuple[str, str]] = field(default_factory=list)  # (lower, higher) constants
     per_run: list[str] = field(default_factory=list)
     population: list[str] = field(default_factory=list)  # the runs draw these from one
+    # Of fields: the rates with each dx(…) as it was written, which `rates` have worked out.
+    conservative: dict[str, Node] = field(default_factory=dict)
+    conditions: list[Condition] = field(default_factory=list)
+    ring: tuple[float, float] | None = None  # the two ends, if the law joins them
 
     @property
     def states(self) -> list[str]:
@@ -61,7 +72,8 @@ class Statements:
         """All the formulas that the solution rests on."""
         forces = [factor for force in self.forces.values() for factor in force.values()]
         amounts = [amount for _, amount in self.jumps]
-        return [*self.rates.values(), *forces, *self.starts.values(), *amounts]
+        at_edges = [condition.value for condition in self.conditions]
+        return [*self.rates.values(), *forces, *self.starts.values(), *amounts, *at_edges]
 
     @property
     def undefined(self) -> list[str]:
@@ -90,6 +102,10 @@ class Statements:
         """Give the first line that holds a name."""
         return next(line for line in self.lines if name in re.findall(NAME, line.text))
 
+    def line_of(self, name: str, kind: str) -> Line:
+        """Give the line of one kind, such as "rate", that has a name on its left."""
+        return next(line for line in self.lines if (line.name, line.kind) == (name, kind))
+
     def written_out(self, term: str) -> str:
         """Put the law's formulas in the place of their names in a term."""
         definitions = [line for line in self.lines if line.kind == "definition"]
@@ -111,15 +127,26 @@ class Statements:
         )
 
 
+def read_any_law(text: str) -> Statements:
+    """Read a law before its data are known: as an ODE's if that can be, and else as a field's."""
+    try:
+        return read_law(text)
+    except InputError:
+        if not may_be_of_fields(text):
+            raise
+    return read_law(text, fields=())
+
+
 @lru_cache(maxsize=16)
-def read_law(text: str, *shapes: Shape) -> Statements:
+def read_law(text: str, *shapes: Shape, fields: tuple[str, ...] | None = None) -> Statements:
     """Read a law, and refuse one that contradicts itself.
 
     The order of the lines means nothing. So the names for formulas are resolved first, and put into
     all other formulas. What is then left undefined may be a constant, and the lines about constants
     are read last. An unknown function is one more such name, for its level or for one of `shapes`.
+    With the names of the data's `fields`, even if those are none, it is a law of fields.
     """
-    lines = _with_shapes(read_lines(text), shapes)
+    lines = _with_shapes(read_lines(text, of_fields=fields is not None), shapes)
     rates = _by_name(lines, "rate")
     named = _by_name(lines, "definition")
     starts = _by_name(lines, "start")
@@ -127,7 +154,9 @@ def read_law(text: str, *shapes: Shape) -> Statements:
         raise InputError("The law has no equation. Write one for each state, as in x' = -k*x.")
     second_order = [name for name, line in rates.items() if line.mark == "''"]
     states = [*rates, *(f"{name}_t" for name in second_order)]
-    equations = [line for line in lines if line.name]
+    equations = [line for line in lines if line.name and line.kind != "ring"]
+    if fields is not None:
+        check_for_fields(lines, named)
     for line in equations:
         _check_left_side(line, rates, states)
         _check_primes(line, rates, states)
@@ -155,7 +184,48 @@ def read_law(text: str, *shapes: Shape) -> Statements:
         start_time=_start_time(list(starts.values()), definitions),
         jumps=[(line, formulas[line]) for line in lines if line.kind == "jump"],
     )
+    if fields is not None:
+        law = _in_space(law, formulas, definitions, fields)
     return _with_constraints(law, definitions)
+
+
+def _in_space(
+    law: Statements, formulas: dict[Line, Node], definitions: dict[str, Node], data: Iterable[str]
+) -> Statements:
+    """Add the conditions at the edges, and work out each dx(…). `data` are the fields measured."""
+    fields = [*law.states, *(name for name in data if name not in law.definitions)]
+
+    def worked_out(by_name: dict[str, Node]) -> dict[str, Node]:
+        return {name: expanded(formula, fields) for name, formula in by_name.items()}
+
+    def place_in(line: Line, text: str) -> float:
+        place = _number(line, text.partition("=")[2], definitions)
+        if place is None:
+            raise line.error(f"the place of an edge is a number, as in {line.name}(x=0) = ….")
+        return place
+
+    conditions = [
+        Condition(
+            line, left_side_of(line, law.rates), place_in(line, line.mark), expanded(value, fields)
+        )
+        for line, value in formulas.items()
+        if line.kind == "edge"
+    ]
+    rings = [line for line in law.lines if line.kind == "ring"]
+    ends = [sorted([place_in(line, line.mark), place_in(line, line.body)]) for line in rings]
+    for line, own in zip(rings, ends):
+        left_side_of(line, law.rates)
+        if own != ends[0]:
+            raise line.error(f"line {rings[0].number} joins other places. Give both the same.")
+    return replace(
+        law,
+        rates=worked_out(law.rates),
+        definitions=worked_out(law.definitions),
+        starts=worked_out(law.starts),
+        conservative=law.rates,
+        conditions=conditions,
+        ring=(ends[0][0], ends[0][1]) if rings else None,
+    )
 
 
 def _with_shapes(lines: list[Line], shapes: Iterable[Shape]) -> list[Line]:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 from koopdict.errors import InputError
@@ -24,6 +24,19 @@ _FORMS = {
     "population": r"()()(?i:population) ?:(.*)",
     "bounds": r"()()(.*[<>].*)",
 }
+# A field's law has these too, and they are tried first.
+_PLACE = r"\( ?([xyz] ?=.*?) ?\)"
+_FORMS_OF_FIELDS = {
+    "ring": rf"({NAME}) ?{_PLACE} ?= ?\1 ?{_PLACE}",
+    "edge": rf"({NAME}) ?{_PLACE} ?=(.*)",
+}
+_SPELLINGS_OF_FIELDS = {  # other ways to write a left side, and the usual one
+    rf"^({NAME})_tt ?=": r"\1'' =",
+    rf"^({NAME})_t ?=": r"\1' =",
+    rf"^({NAME} ?'?) ?\((?: ?[xyz] ?,)* ?(?:t ?= ?)?([^,=]*?)\) ?=": r"\1(\2) =",
+    rf"^({NAME}) ?\( ?(?:x ?= ?)?([^,=]*?) ?, ?t ?\) ?=": r"\1(x=\2) =",
+}
+OPERATORS = ("dx", "dy", "dz")  # which differentiate a formula in space
 _LEIBNIZ = re.compile(  # dx/dt = and d^2x/dt^2 =
     rf"^d(?P<second>\^?2|\^\(2\))? ?(?P<name>{NAME}) ?/ ?dt(?(second)\^?2) ?="
 )
@@ -35,9 +48,9 @@ _UNKNOWN_TERMS = re.compile(r"^\? ?(?:\+|$|(?=-))|[+-] ?\?(?= ?(?:[+-]|$))")
 _UNKNOWN_FUNCTION = re.compile(r"\? ?\((.*)\)")
 
 
-def as_formula(text: str) -> Node:
+def as_formula(text: str, of_fields: bool = False) -> Node:
     """Read a right-hand side as `equations()` prints it, with x' for x_t and 2 x for 2*x."""
-    return parse(_with_products(without_primes(text)))
+    return parse(_with_products(without_primes(text)), OPERATORS if of_fields else ())
 
 
 def without_primes(text: str) -> str:
@@ -63,9 +76,10 @@ class Line:
     text: str
     kind: str = ""  # a key of `_FORMS`
     name: str = ""  # a velocity is called x_t
-    mark: str = ""  # the primes of a rate, the time of a start, or the sign of a jump
+    mark: str = ""  # a rate's primes, a start's time, an edge's place, or a jump's sign
     body: str = ""  # the right-hand side, without its ? and with a * in every product
     is_open: bool = False  # whether it had a ?
+    of_fields: bool = False
     arguments: tuple[str, ...] = ()  # of an unknown function, which is a "definition"
     shape: Shape | None = None  # that a fit has given to it
     is_vetted: bool = False  # whether the law was read before, and its size found to be bearable
@@ -74,18 +88,24 @@ class Line:
         """Give an error that quotes this line."""
         return InputError(f'Line {self.number} of the law, "{shortened(self.text)}": {cause}')
 
+    def axes_in(self, fields: Collection[str]) -> set[str]:
+        """Give the axes along which this line differentiates, or at whose edge it holds."""
+        slopes = "|".join(rf"\b{re.escape(name)}_([xyz]+)\b" for name in fields)
+        found = re.findall(rf"\bd([xyz]) ?\(|\( ?([xyz]) ?=|{slopes}", self.text)
+        return set("".join(map("".join, found)))
+
     def formula(self, text: str | None = None) -> Node:
         """Read the body, or some other part of the line."""
         if self.shape and text is None:
             return self.shape.formula
         try:
-            return as_formula(self.body if text is None else text)
+            return as_formula(self.body if text is None else text, self.of_fields)
         except InputError as error:
             cause = re.sub("^Cannot read the term (['\"]).*?\\1: ", "", str(error))
             raise self.error(cause) from None
 
 
-def read_lines(text: str) -> list[Line]:
+def read_lines(text: str, of_fields: bool = False) -> list[Line]:
     """Read each statement of a law. Comments and blank lines are left out."""
     if len(text) > MAX_LINES * MAX_LENGTH:
         raise InputError(
@@ -97,7 +117,7 @@ def read_lines(text: str) -> list[Line]:
             raise InputError(
                 f"A law may have {MAX_LINES} lines; line {number} is one more. Shorten it."
             )
-        lines.append(_read_line(number, statement))
+        lines.append(_read_line(Line(number, statement, of_fields=of_fields)))
     return lines
 
 
@@ -115,9 +135,8 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
                 yield number, " ".join(words)
 
 
-def _read_line(number: int, text: str) -> Line:
-    unread = Line(number, text)
-    if len(text) > MAX_LENGTH:
+def _read_line(unread: Line) -> Line:
+    if len(unread.text) > MAX_LENGTH:
         raise unread.error(f"it is over {MAX_LENGTH} characters long. Give a part of it a name.")
     kind, name, mark, body = _parts(unread)
     if _UNKNOWN_FUNCTION.search(body):
@@ -133,9 +152,11 @@ def _read_line(number: int, text: str) -> Line:
         raise unread.error(f"name the arguments of an unknown function, as in {name} = ?(t).")
     if "?" in body:
         raise unread.error("? stands for missing terms. Add it once, as in x' = -k*x + ?.")
-    if kind == "start":
+    if kind in ("start", "edge"):
         body = _without_time(body, mark)
-    return Line(number, text, kind, re.sub(" ?'", "_t", name), mark, _with_products(body), is_open)
+    name = re.sub(" ?'", "_t", name)
+    body = _with_products(body)
+    return replace(unread, kind=kind, name=name, mark=mark, body=body, is_open=is_open)
 
 
 def _unknown_function(line: Line) -> Line:
@@ -167,9 +188,19 @@ def _unknown_function(line: Line) -> Line:
 def _parts(line: Line) -> tuple[str, ...]:
     """Give a line's kind, name, mark and body."""
     text = _LEIBNIZ.sub(_with_primes, line.text)
-    for kind, form in _FORMS.items():
+    forms = _FORMS
+    if line.of_fields:
+        forms = _FORMS_OF_FIELDS | _FORMS
+        for spelling, usual in _SPELLINGS_OF_FIELDS.items():
+            text = re.sub(spelling, usual, text)
+    for kind, form in forms.items():
         if match := re.fullmatch(form, text):
             return kind, *(part.strip() for part in match.groups())
+    if line.of_fields:
+        raise line.error(
+            "write u_t = …, u_tt = …, u(x=0) = …, u_x(x=1) = …, u(0) = …, y = … or k > 0, each on "
+            "one line. A condition has just the field, or one derivative of it, on its left."
+        )
     raise line.error(
         "write x' = …, x'' = …, y = …, x(0) = …, x += dose, k > 0 or per run: k, each on one line."
     )

@@ -6,7 +6,7 @@ import ast
 import math
 import operator
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -137,13 +137,13 @@ def shortened(text: str) -> str:
     return text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "..."
 
 
-def parse(text: str) -> Node:
-    """Read a formula. Every name but the functions and `pi` is an ordinary name."""
+def parse(text: str, operators: Collection[str] = ()) -> Node:
+    """Read a formula. Every name but the functions, the `operators` and `pi` is an ordinary one."""
     shown = repr(shortened(text))
     if len(text) > MAX_LENGTH:
         raise InputError(f"The term {shown} is longer than {MAX_LENGTH} characters. Split it.")
     try:
-        return _tree(text)
+        return _tree(text, operators)
     except (RecursionError, MemoryError):
         cause = f"it nests more than {MAX_DEPTH} operations. Split it"
     except InputError as error:
@@ -158,7 +158,7 @@ def parse(text: str) -> Node:
     raise InputError(f"Cannot read the term {shown}: {cause}.")
 
 
-def _tree(text: str) -> Node:
+def _tree(text: str, operators: Collection[str]) -> Node:
     """Let Python's parser build the tree, with placeholders for names, as it reserves lambda."""
     if "#" in text:  # Python would take the rest as a comment
         raise SyntaxError
@@ -166,14 +166,15 @@ def _tree(text: str) -> Node:
     placeholders = {name: f"_{index}" for index, name in enumerate(names)}
     source = _NAME.sub(lambda match: placeholders[match[0]], text).replace("^", "**")
     tree = ast.parse(source.strip(), mode="eval").body
-    return _convert(tree, {key: name for name, key in placeholders.items()}, depth=0)
+    return _convert(tree, {key: name for name, key in placeholders.items()}, operators, depth=0)
 
 
-def _convert(node: ast.expr, names: dict[str, str], depth: int) -> Node:
+def _convert(node: ast.expr, names: dict[str, str], operators: Collection[str], depth: int) -> Node:
     """Turn Python's tree into ours, refusing all but arithmetic. `names` is by placeholder."""
 
     def build(operation: str, *operands: ast.expr) -> Node:
-        built = Node(operation, tuple(_convert(each, names, depth + 1) for each in operands))
+        parts = [_convert(each, names, operators, depth + 1) for each in operands]
+        built = Node(operation, tuple(parts))
         is_constant = not built.names and operation != "delay"
         with np.errstate(all="ignore"):
             if is_constant and not np.isfinite(built.evaluate({}, NUMPY)):
@@ -193,7 +194,7 @@ def _convert(node: ast.expr, names: dict[str, str], depth: int) -> Node:
         case ast.UnaryOp(op=ast.USub()):
             return build("neg", node.operand)
         case ast.UnaryOp(op=ast.UAdd()):
-            return _convert(node.operand, names, depth + 1)
+            return _convert(node.operand, names, operators, depth + 1)
         case ast.BinOp():
             return build(_SIGNS[type(node.op)], node.left, node.right)
         case ast.Call(func=ast.Name(id=key), args=[_, _], keywords=[]) if (
@@ -205,7 +206,7 @@ def _convert(node: ast.expr, names: dict[str, str], depth: int) -> Node:
             names[key] not in BINARY_FUNCTIONS
         ):
             function = _ALIASES.get(names[key], names[key])
-            if function not in FUNCTIONS:
+            if function not in FUNCTIONS and function not in operators:
                 raise InputError(
                     f"{function} is not a function. Choose from {', '.join(FUNCTIONS)}, min, max, "
                     f"delay, or write {function}*(...) for a product"

@@ -62,6 +62,8 @@ def _coefficients(summary: dict[str, Any]) -> Figure:
 def _on_the_data(run: Run) -> Figures:
     if run.estimator.model_.force:
         return forces.draw(run)
+    if run.estimator.model_.is_written and run.estimator.model_.space:
+        return fields.draw(run)
     if run.estimator.model_.is_written:
         return laws.draw(run)
     model, rows = run.estimator.model_, run.estimator.rows_

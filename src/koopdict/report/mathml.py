@@ -46,7 +46,7 @@ def typeset(line: str) -> str:
     """Give one line of equations as HTML. Its summands are apart, so that it can wrap."""
     left, sign, right = re.split(r"( [-+]?= |$)", line, maxsplit=1)
     try:
-        summands = _summands(as_formula(right))
+        summands = _summands(as_formula(right, of_fields=True))
     except InputError:  # bounds, or the names of a user's own functions
         return html.escape(line)
     name, primes = re.fullmatch(r"(.*?)('*)", left, re.DOTALL).groups()  # type: ignore[union-attr]

@@ -9,7 +9,7 @@ from scipy.integrate import odeint
 from scipy.optimize import brentq, curve_fit, least_squares, minimize_scalar
 from scipy.signal import lfilter
 
-from koopdict import InputError, Law, PDEFind, SINDy, Terms, load
+from koopdict import InputError, Law, SINDy, Terms, load
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopdict.KoopdictWarning")
 T = np.array([0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])
@@ -281,11 +281,6 @@ def test_a_missing_term_is_found_and_no_other(drag, terms):
 def test_a_law_that_does_not_suit_its_data_is_refused(estimator, message):
     with pytest.raises(InputError, match=message):
         estimator.fit(decay(u=0.0))
-
-
-def test_a_law_is_not_for_fields():
-    with pytest.raises(InputError, match="for ODEs"):
-        PDEFind(Law("u' = u")).fit(np.ones((9, 12)), x=1, t=1)
 
 
 @pytest.mark.parametrize("path", ["focus_d.csv", "focus_d_long.csv"])

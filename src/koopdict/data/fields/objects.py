@@ -90,11 +90,28 @@ def stacked(run: Any, names: list[str]) -> np.ndarray:
             named[name] = values.real if part[2] == "re" else values.imag + 0 * values.real
     arrays = [as_array(named[name], name, gaps=True) for name in names if name in named]
     whole = max((array.shape for array in arrays), key=len, default=())
+    arrays = [_along_time(array, whole) for array in arrays]
     if len(arrays) < len(names) or {array.shape for array in arrays} - {whole, whole[1:]}:
         raise InputError(
-            f"Give the fields {', '.join(names)} by name, all of one shape, but for the time axis."
+            f"Give the fields {', '.join(names)} by name, all of one shape. An input may lack the "
+            "time axis, or have only that."
         )
     return np.stack(np.broadcast_arrays(*arrays), axis=-1, dtype=float)
+
+
+def on_the_grid(values: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Give an input as (time, *space). It may be a number, or have only the time or the space."""
+    array = _along_time(as_array(np.atleast_1d(values), name, gaps=True), shape)
+    if array.shape not in (shape, shape[1:], (1,)):
+        raise InputError(f"{name} needs the shape {shape}, {shape[1:]} or {shape[:1]}.")
+    return np.broadcast_to(array, shape)
+
+
+def _along_time(array: np.ndarray, whole: tuple[int, ...]) -> np.ndarray:
+    """Spread a quantity that has only the time axis over space, unless that could be its axis."""
+    if array.shape != whole[:1] or array.shape in (whole, whole[1:]):
+        return array
+    return np.broadcast_to(array.reshape(-1, *[1] * (len(whole) - 1)), whole)
 
 
 def unstacked(run: np.ndarray, names: list[str], like: Any) -> Any:

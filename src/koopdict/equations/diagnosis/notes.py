@@ -4,7 +4,8 @@ import json
 
 import numpy as np
 
-from koopdict.equations.fields.sparse import FieldFit
+from koopdict.equations.fields.laws.likelihood import FieldLawFit
+from koopdict.equations.fields.line_fit import LineFit
 from koopdict.equations.integration.signals import PULSES
 from koopdict.equations.likelihood.force import ForceFit
 from koopdict.equations.likelihood.solution import SolutionFit
@@ -27,7 +28,7 @@ _COURSES = {"held": "held", "linear": "joined by lines", "smooth": "interpolated
 def notes_on(result: Result) -> list[str]:
     """Give all that apply."""
     notes = [_FITTED[result.kind]] if result.kind in _FITTED else []
-    for write in _roles, _functions, _outliers, _noise, _offsets, _inputs, _terms:
+    for write in _roles, _functions, _outliers, _noise, _offsets, _mesh, _inputs, _terms:
         notes += write(result)
     return notes
 
@@ -115,12 +116,24 @@ def _noise(result: Result) -> list[str]:
 
 
 def _offsets(result: Result) -> list[str]:
-    if not (isinstance(result.fit, FieldFit) and result.fit.offsets.size):
+    if not (isinstance(result.fit, LineFit) and result.fit.offsets.size):
         return []
     return [
         f"The sensors seem offset, by up to {np.abs(result.fit.offsets).max():.2g}, and that was "
         "allowed for. A steady source would look the same, and so cannot be found."
     ]
+
+
+def _mesh(result: Result) -> list[str]:
+    if not isinstance(result.fit, FieldLawFit):
+        return []
+    likelihood = result.fit.likelihood
+    note = f"The mesh has {len(likelihood.mesh.x)} points"
+    if likelihood.n_splines:
+        note += f", and each fitted start {likelihood.n_splines} splines"
+    outliers = int(likelihood.data.outliers.sum())
+    of_outliers = [f"Outliers that were set aside: {outliers}."] if outliers else []
+    return [f"{note}.", *likelihood.noise_notes, *of_outliers]
 
 
 def _inputs(result: Result) -> list[str]:

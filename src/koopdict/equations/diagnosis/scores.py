@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from koopdict.equations.fields.sparse import FieldFit
-from koopdict.equations.likelihood.fit import Fit
 from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.model.equations import Equations
 from koopdict.equations.result import Result, Scores
@@ -18,17 +17,11 @@ def is_scored_on_readings(model: Equations) -> bool:
     return model.is_written or model.force is not None
 
 
-def explained(fit: Fit, readings: np.ndarray) -> np.ndarray:
-    """Give the (sensors,) share of variance that a fit predicts, in the marked readings."""
-    squares = np.square(fit.unaided_residuals).sum(0, where=readings)
-    return 1 - squares / readings.sum(0).clip(1) / fit.data.spread**2
-
-
 def scores_of(result: Result) -> Scores:
     """Give the scores on the data of the fit, beside any held-out one that the result has."""
     model, fit = result.model, result.fit
     if fit and is_scored_on_readings(model):
-        r_squared = dict(zip(model.sensors, explained(fit, fit.likelihood.seen)))
+        r_squared = dict(zip(model.sensors, fit.explained(fit.likelihood.seen)))
         squares = np.square(fit.unaided_residuals).sum(where=fit.likelihood.seen)
     elif isinstance(fit, FieldFit) and fit.likelihood.grid.outdoes_differences:
         r_squared = dict(zip(model.names, 1 - (fit.verdict.misfit / fit.verdict.spread) ** 2))
@@ -49,7 +42,7 @@ def held_out_score(result: Result, scorer: LikelihoodScorer, share: float) -> fl
     is_held = held_out_blocks(n_blocks, share)[np.arange(n_samples) * n_blocks // n_samples]
     refitted = replace(fit, point=maximise(fit.without(is_held[:, None])).point)
     if is_scored_on_readings(result.model):
-        return explained(refitted, fit.likelihood.seen & is_held[:, None]).mean()
+        return refitted.explained(fit.likelihood.seen & is_held[:, None]).mean()
     model = scorer.library.equations(scorer.read(refitted, result.estimate.support))
     rows = result.rows.split(share)[1]
     assert rows is not None

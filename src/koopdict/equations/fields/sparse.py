@@ -16,18 +16,18 @@ from scipy.interpolate import make_interp_spline
 
 from koopdict.data.records import Fields, Series
 from koopdict.equations.fields.grid import MOST_STATES, Grid
+from koopdict.equations.fields.line_fit import LineFit
 from koopdict.equations.fields.outages import without_outages
 from koopdict.equations.fields.rows import noise_and_spread, prepared
 from koopdict.equations.fields.stretches import Advanced
 from koopdict.equations.integration.ode import ODE
 from koopdict.equations.integration.signals import Inputs
 from koopdict.equations.likelihood import noise
-from koopdict.equations.likelihood.drift import DriftScan
 from koopdict.equations.likelihood.fit import Likelihood
 from koopdict.equations.likelihood.linearisation import Linearised
 from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.likelihood.noise_kinds import Constant
-from koopdict.equations.likelihood.solution import SolutionFit, SolutionLikelihood
+from koopdict.equations.likelihood.solution import SolutionLikelihood
 from koopdict.equations.measurements.measurements import Measurements
 from koopdict.equations.model.equations import Equations
 from koopdict.equations.regression.weak_form import smoothed
@@ -82,7 +82,7 @@ class FieldLikelihood(SolutionLikelihood):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FieldFit(SolutionFit):
+class FieldFit(LineFit):
     """A point under that likelihood."""
 
     likelihood: FieldLikelihood = field(kw_only=False)
@@ -92,26 +92,15 @@ class FieldFit(SolutionFit):
         """Take (..., sensors) to (..., points, fields)."""
         return values.reshape(*values.shape[:-1], len(self.pointwise.states), -1).mT
 
-    def _memory(self, errors: np.ndarray) -> float:
-        """Give how many (samples, sensors) errors count as one, over time and space together."""
-        errors = np.where(self.likelihood.seen, errors, 0)
-        by_field = self._by_field(errors)  # (samples, points, fields)
-        return noise.correlation_length(by_field, 0) * noise.correlation_length(by_field, 1)
-
     @property
     def correlation_time(self) -> float:
         return max(self._memory(self.errors), super().correlation_time)
 
-    def linearised_for_choice(self) -> tuple[Linearised, float | None]:
-        linear = self.linearised()
-        memory = self._memory(linear.remainder()[0].reshape(self.errors.shape))
+    def linearised_for_choice(self) -> tuple[Linearised, float]:
+        linear, memory = super().linearised_for_choice()
         if self.likelihood.grid.parts > 1:  # some of its error is left, and does not average out
             memory = max(memory, self.likelihood.n_values / noise.SYSTEMATIC)
         return linear, memory
-
-    @property
-    def drifts(self) -> dict[int, DriftScan]:
-        return {}  # the errors are alike over space too, which their correlation time allows for
 
     def calibrated(self) -> FieldFit:
         """Allow for the grid's error and the sensors' offsets, which terms would else mimic.
@@ -169,7 +158,6 @@ class FieldFit(SolutionFit):
 
     @property
     def offsets(self) -> np.ndarray:
-        """(sensors,) as they were fitted; empty if there are none."""
         return np.array([self.constants[name] for name in self.likelihood.grid.offsets.values()])
 
     @cached_property
@@ -193,7 +181,6 @@ class FieldFit(SolutionFit):
         return bool(np.square(from_the_stencils).mean() < np.square(self.misfit).mean())
 
     def pointwise_variables(self) -> dict[str, np.ndarray]:
-        """Give the (samples × points,) fields, derivatives, place and time along the solution."""
         values, clock = self.variables, self.ode.time
         by_point = [{clock: named(clock), **each} for each in self.likelihood.grid.variables]
         zeros = np.zeros(len(self.data.times))
@@ -203,7 +190,6 @@ class FieldFit(SolutionFit):
         }
 
     def stretches(self) -> list[Advanced]:
-        """Give each run's solution beside its readings."""
         grid, data = self.likelihood.grid, self.data
         measured, solution = self._by_field(data.values), self._by_field(self.predictions)
         space = [grid.x[grid.inner_sensors]]

@@ -76,7 +76,8 @@ class Probing:
         """Give the same with the start of a single run among the unknowns, as "x(0)"."""
         fit = self.fit
         n_runs, n_starts = fit.starts.shape
-        if n_runs > 1 or not n_starts:
+        has_splines = len(set(fit.names)) < len(fit.names)  # of a field, which share its name
+        if n_runs > 1 or not n_starts or has_splines:
             return self.response(linear)
         starts = [f"{name}({fit.data.times[0]:g})" for name in fit.names[fit.n_unknowns :]]
         below = np.hstack([np.zeros((len(linear.triangle), n_starts)), linear.triangle])

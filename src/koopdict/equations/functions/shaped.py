@@ -14,7 +14,6 @@ from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.model.equations import Equations
 from koopdict.equations.search.estimates import Estimate, Support
 from koopdict.equations.search.library import Library
-from koopdict.formulas.law import read_law
 from koopdict.formulas.shapes import Shape, level_name
 from koopdict.formulas.syntax import NUMPY, named
 
@@ -36,7 +35,7 @@ class ShapedFit:
         if function in self.model.shapes:
             return self.model.shapes[function]
         level = level_name(function)
-        limits = read_law(self.model.text).bounds_of(level)
+        limits = replace(self.model, shapes={}).law.bounds_of(level)
         return Shape(function, [level], {level: list(UNBOUNDED)}, list(limits))
 
     def reshaped(self, shape: Shape, numbers: Mapping[str, float]) -> ShapedFit:

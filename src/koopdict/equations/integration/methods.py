@@ -64,7 +64,7 @@ def solve_implicit(
     above = 0
     for e in range(len(entries)):
         if entries[e, COLUMN] < n:
-            offset = np.int64(entries[e, COLUMN]) - np.int64(entries[e, ROW])
+            offset = int(np.int64(entries[e, COLUMN]) - np.int64(entries[e, ROW]))
             below = max(below, -offset)
             above = max(above, offset)
     above += below

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from koopdict.formulas.calculus import ZERO, derivative, product, total
+from koopdict.formulas.law import Statements
 from koopdict.formulas.syntax import NUMPY, Node, named
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ class ODE:
     limits: dict[str, tuple[float, float]] = field(default_factory=dict)  # of the states' starts
     covariance: Mapping[tuple[int, int], Node] = field(default_factory=dict)  # σσᵀ, by states
     orderings: Sequence[tuple[str, str]] = ()  # pairs of unknowns, of which the first is the lower
+    law: Statements = field(default_factory=Statements)  # for what a field does at its edges
 
     @cached_property
     def tape(self) -> Tape:

@@ -44,7 +44,7 @@ def outputs_along(
     work = work._replace(growth_tolerance=np.inf)
     values = np.full((edges[-1], len(tape.outputs)), np.nan)
     slopes = np.zeros((*values.shape, n_columns))
-    _follow(tape, timeline, edges, starts.copy(), start_slopes.copy(), work, values, slopes)
+    _follow(tape, timeline, edges, starts.copy("C"), start_slopes.copy("C"), work, values, slopes)
     return Outputs(values, slopes, budget - work.steps_left)
 
 

@@ -14,7 +14,7 @@ class Budget:
     """The steps that one search may take: a `share` of a multistart's, for laws of a fit's size."""
 
     def __init__(self, fit: Fit, share: float = 1.0) -> None:
-        size = fit.n_unknowns + len(fit.ode.states)
+        size = fit.work_of_a_step
         self.steps_left = share * max(_FULL_WORK / size, _STEPS_FOR_A_ROW * len(fit.data.times))
 
     @property

@@ -28,7 +28,7 @@ class LawDraws:
         self, model: Equations, first: Fit, sizes: dict[str, float], rng: np.random.Generator
     ) -> None:
         self.model, self.first, self.sizes, self.rng = model, first, sizes, rng
-        variables = {*first.ode.states, *model.inputs, model.time_name} - set(model.constants)
+        variables = {*first.ode.states, *model.inputs, *model.arguments} - set(model.constants)
         self.places = find_places(model.formulas, list(model.constants), variables)
         self._periodograms: dict[tuple[float, str], tuple[np.ndarray, np.ndarray]] = {}
 

@@ -155,9 +155,11 @@ class FilterFit(Fit):
         total += self._deviance_of_limits
         if not math.isfinite(total):
             return math.inf
-        if self.ode.fragile and self.ode.is_singular(self.variables | self.constants):
-            return math.inf
-        return float(total)
+        return math.inf if self.passes_a_pole else float(total)
+
+    @property
+    def passes_a_pole(self) -> bool:
+        return bool(self.ode.fragile) and self.ode.is_singular(self.variables | self.constants)
 
     @property
     def noise_factors(self) -> np.ndarray:

@@ -172,6 +172,11 @@ class Fit(ABC):
         """How many the integrator took."""
 
     @property
+    def work_of_a_step(self) -> int:
+        """What one of those costs, in unknowns and states."""
+        return self.n_unknowns + len(self.ode.states)
+
+    @property
     @abstractmethod
     def errors(self) -> np.ndarray:
         """(samples, channels), each over its deviation; 0 where nothing counts."""
@@ -233,6 +238,11 @@ class Fit(ABC):
     @abstractmethod
     def unaided_residuals(self) -> np.ndarray:
         """(samples, sensors) readings less predictions that had no help but the model's own."""
+
+    def explained(self, readings: np.ndarray) -> np.ndarray:
+        """Give the share of each measured quantity's variance, in the marked readings."""
+        squares = np.square(self.unaided_residuals).sum(0, where=readings)
+        return 1 - squares / readings.sum(0).clip(1) / self.data.spread**2
 
     @property
     @abstractmethod

@@ -53,6 +53,22 @@ class Filtered(NamedTuple):
     covariances: np.ndarray  # (samples, n, n)
     updates: np.ndarray  # (samples, m, 2, n): each output's slope in the state, and its gain
 
+    @classmethod
+    def of_predictions(
+        cls, values: np.ndarray, noise: np.ndarray, outputs: np.ndarray, slopes: np.ndarray
+    ) -> "Filtered":
+        """Give what a filter without process noise would, from outputs that were had otherwise.
+
+        The (columns, samples, m) `slopes` are those of the outputs. A NaN among those is a failure.
+        """
+        weights = np.isfinite(values) / np.sqrt(noise)
+        innovations = np.nan_to_num(values - outputs) * weights
+        if not np.isfinite(outputs).all():
+            innovations.fill(np.inf)
+        none = np.zeros(0)
+        no_states = np.zeros((len(values), 0))
+        return cls(no_states, outputs, innovations, noise, slopes * weights, none, none, none, none)
+
 
 class Pass(NamedTuple):
     filtered: Filtered

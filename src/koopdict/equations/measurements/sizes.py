@@ -6,7 +6,7 @@ follow the data's units, as they would in dimensional analysis.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -22,13 +22,24 @@ _PRIOR_WEIGHT = 1e-3  # a size that nothing settles is 1
 _LARGEST_LOGARITHM = 300  # keeps a size's square finite
 
 
-def natural_sizes(model: Equations, data: Measurements) -> dict[str, float]:
-    """Give a size above 0 for each constant and each state."""
-    columns = dict(zip([*data.names, *model.inputs], [*data.values.T, *data.inputs.T]))
-    columns[model.time_name] = data.times
+def natural_sizes(
+    model: Equations,
+    data: Measurements,
+    columns: Mapping[str, np.ndarray] | None = None,
+    alike: Sequence[tuple[Node, Node]] = (),
+) -> dict[str, float]:
+    """Give a size above 0 for each constant and each state.
+
+    A field gives its own `columns`, and further pairs of formulas whose sizes are `alike`.
+    """
+    if columns is None:
+        columns = dict(zip([*data.names, *model.inputs], [*data.values.T, *data.inputs.T]))
+    columns = {**columns, model.time_name: data.times}
     known = {name: _size(column) for name, column in columns.items()}
-    unknown = [name for name in [*model.constants, *model.states] if name not in known]
-    balance = _Balance(unknown, known)
+    names = [*model.constants, *model.states, *(name for left, _ in alike for name in left.names)]
+    balance = _Balance([name for name in dict.fromkeys(names) if name not in known], known)
+    for left, right in alike:
+        balance.equate(balance.of(left), balance.of(right))
     # The time scale lies midway, in its logarithm, between the step and the longest run.
     duration = max(np.ptp(data.times[run]) for run in data.runs)
     time = balance.number(math.sqrt(max(duration, data.step) * data.step))

@@ -20,6 +20,7 @@ from koopdict.equations.model.uncertainty import Uncertainty
 from koopdict.equations.regression.derivatives import along, differences
 from koopdict.equations.regression.rows import Regression
 from koopdict.equations.regression.variables import Variables
+from koopdict.errors import InputError
 from koopdict.formulas.calculus import ZERO
 from koopdict.formulas.law import Statements, read_law
 from koopdict.formulas.shapes import Shape
@@ -69,6 +70,11 @@ class Equations:
     noise_variances: dict[str, list[float]] = field(default_factory=dict)
     # By unknown function: what was found for it. Its numbers are among the `constants`.
     shapes: dict[str, Shape] = field(default_factory=dict)
+    # Of a written field on a line. By field: the sides, 0 or 1, at which it follows its readings.
+    followed: dict[str, list[int]] = field(default_factory=dict)
+    n_intervals: int = 0  # of the mesh that its constants needed
+    start_heights: dict[str, list[float]] = field(default_factory=dict)  # of fitted splines
+    state_sizes: dict[str, float] = field(default_factory=dict)  # by which each varied
 
     # The written part
 
@@ -78,9 +84,17 @@ class Equations:
         return bool(self.text)
 
     @property
+    def is_solved_on_a_mesh(self) -> bool:
+        """Whether that is a law of fields on a line."""
+        return self.is_written and len(self.space) == 1
+
+    @property
     def law(self) -> Statements:
         """What the law says, which is nothing if none was written."""
-        return read_law(self.text, *self.shapes.values()) if self.is_written else Statements()
+        if not self.is_written:
+            return Statements()
+        fields = tuple(self.columns) if self.space else None
+        return read_law(self.text, *self.shapes.values(), fields=fields)
 
     @property
     def functions(self) -> dict[str, tuple[str, ...]]:
@@ -321,6 +335,7 @@ class Equations:
             jumps=of_a_run(jumps),
             limits={name: law.bounds_of(name) for name in per_run},
             orderings=self.orderings,
+            law=law,
         )
 
     # The random force
@@ -420,6 +435,8 @@ class Equations:
 
     def rates(self, fields: Fields) -> list[np.ndarray]:
         """Give a PDE's (times, *space, equations) right-hand sides for each run."""
+        if self.hidden:
+            raise InputError(f"The rates need the hidden {self.hidden[0]}. Use simulate or score.")
         variables = Variables(self.fields, fields.space, self.time_name, self.dictionary.variables)
         second_order = [self.columns.index(name) for name in self.second_order]
         sides = []

@@ -86,7 +86,9 @@ def _without_leading_plus(summands: str) -> str:
 def _law_line(line: Line, numbers: dict[str, str], found: dict[str, str]) -> str:
     """Write a line of the law with its numbers, and with what was found for its ?."""
     body = line.shape.written(numbers) if line.shape else substitute(line.body, numbers)
-    if line.kind == "start":
+    if line.kind == "ring":
+        return f"{line.name}({line.mark}) = {line.name}({body})"
+    if line.kind in ("start", "edge"):
         return f"{line.name}({line.mark}) = {body}"
     if line.kind == "jump":
         return f"{line.name} {line.mark}= {body}"
@@ -97,7 +99,10 @@ def _law_line(line: Line, numbers: dict[str, str], found: dict[str, str]) -> str
         body = f"{body} - {terms[1:]}"
     elif terms != "0":
         body = f"{body} + {terms}"
-    return f"{line.name}{line.mark} = {body}"
+    mark = line.mark
+    if line.of_fields and mark:
+        mark = _DERIVATIVE_MARKS["pde"][len(mark) - 1]
+    return f"{line.name}{mark} = {body}"
 
 
 def _lines_on_runs(model: Equations, numbers: dict[str, str]) -> list[str]:

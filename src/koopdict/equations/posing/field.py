@@ -18,7 +18,6 @@ from koopdict.equations.fields.rows import field_rows
 from koopdict.equations.fields.sparse import FEW
 from koopdict.equations.model.equations import Equations
 from koopdict.equations.plan import Kind, Settings, check_settings_for
-from koopdict.equations.posing.law import law_in
 from koopdict.equations.posing.posed import (
     MAX_DENSE_NUMBERS,
     Posed,
@@ -37,13 +36,11 @@ _EVEN = 0.1  # of the mean step: by so much, the steps of a few points on a ring
 
 def pose_field(fields: Fields, settings: Settings) -> Posed:
     check_settings_for(settings, Kind.FIELD)
-    if law_in(settings.dictionary)[0]:
-        raise InputError("A Law is for ODEs. For a field, list its terms as Terms.")
     standard = standard_library(fields, settings)
     coordinates = [*SPACE_NAMES[: len(fields.space)], "t"]
     dictionary = _built(settings.dictionary or standard.terms(), fields, standard, coordinates)
     check_memory(sum(math.prod(run.shape[:-1]) for run in fields.runs), dictionary)
-    edges = _edges(fields, standard.fields)
+    edges = edges_in(fields, standard.fields)
     model = Equations(
         dictionary=dictionary,
         coefficients=np.zeros(0),
@@ -120,7 +117,7 @@ def _built(
     return dictionary.build([name for name in (*known, *coordinates) if name in wanted])
 
 
-def _edges(fields: Fields, names: list[str]) -> str:
+def edges_in(fields: Fields, names: list[str]) -> str:
     """Tell how the edges behave, from the liveliest run."""
     run, times = max(zip(fields.runs, fields.times), key=lambda pair: np.nanstd(pair[0]))
     without_gaps = filled(run, [times, *fields.space])[0]

@@ -85,7 +85,7 @@ def blank_model(law: Law, others: list[Dictionary], series: Series, inputs: Name
     columns = [name for name in model.columns if name in {*defined, *used, *for_terms}]
     constants = [name for name in used if name not in {*defined, *columns, time_name}]
     model = replace(model, columns=columns, constants=dict.fromkeys(constants, 1.0))
-    model = _with_eulers_number(model, law)
+    model = with_eulers_number(model, law)
     _check(model, law, series)
     model = replace(model, interpolation=_input_kinds(model, series))
     dictionary = _candidates(model, others, sum(map(len, series.trajectories)))
@@ -116,7 +116,7 @@ def _without_blank(series: Series, defined: set[str]) -> Series:
     return series.with_columns(kept)
 
 
-def _with_eulers_number(model: Equations, law: Law) -> Equations:
+def with_eulers_number(model: Equations, law: Law) -> Equations:
     """Take the e of e^(-k*t) as Euler's number, unless it is a column or declared a constant.
 
     Elsewhere e is a common name, for an efficiency or an error, and stays one.
@@ -201,17 +201,21 @@ def _is_in_every_row(column: np.ndarray) -> bool:
 def _candidates(model: Equations, others: list[Dictionary], n_samples: int) -> Terms:
     """Build the terms that may stand for each ?: those given, or else polynomials."""
     law = model.law
-    if others and not law.open:
-        raise InputError(
-            "The law leaves no room for terms. Add + ? where they may stand, or leave them out."
-        )
+    check_room_for_terms(law, others)
     driving = [name for name in model.inputs if model.interpolation[name] != PULSES]
-    terms = _open_terms(model, others, driving, n_samples) if law.open else Terms(["1"])
+    terms = open_terms(model, others, driving, n_samples) if law.open else Terms(["1"])
     terms.declared |= model.constants.keys() & set(terms.symbols)
     return terms.build([*model.states, *driving, model.time_name])
 
 
-def _open_terms(
+def check_room_for_terms(law: Statements, others: list[Dictionary]) -> None:
+    if others and not law.open:
+        raise InputError(
+            "The law leaves no room for terms. Add + ? where they may stand, or leave them out."
+        )
+
+
+def open_terms(
     model: Equations, others: list[Dictionary], driving: list[str], n_samples: int
 ) -> Terms:
     """List the terms for each equation with a ?, with the law's names written out in them."""
@@ -274,11 +278,22 @@ def measured(
     start = model.law.start_time
     if start is None:
         return data, warnings
+    return from_start(data, start), warnings + slips_of_the_start(data, start)
+
+
+def slips_of_the_start(data: Measurements, start: float) -> list[str]:
+    """Warn of a law's start that lies after some rows, or long before them all."""
     if n_early := np.count_nonzero(data.times < start):
-        warnings.append(
+        return [
             f"{n_early} rows lie before the law's start at the time {start:g}, and were left out."
-        )
-    return _from_start(data, start), warnings
+        ]
+    first_time = data.times.min()
+    if first_time - start > _LONGEST_LEAD * np.ptp(data.times):
+        return [
+            f"The law starts at the time {start:g}, long before the first row at "
+            f"{first_time:g}. If you mean that row, write its time in the start."
+        ]
+    return []
 
 
 def _check_inputs(model: Equations, data: Measurements) -> None:
@@ -291,7 +306,7 @@ def _check_inputs(model: Equations, data: Measurements) -> None:
             )
 
 
-def _from_start(data: Measurements, start: float) -> Measurements:
+def from_start(data: Measurements, start: float) -> Measurements:
     """Begin each run at that time, with a blank row if it has none there."""
     kept = [run.start + np.flatnonzero(data.times[run] >= start) for run in data.runs]
     for rows, run_id in zip(kept, data.run_ids):
@@ -323,13 +338,6 @@ def _likely_slips(model: Equations, data: Measurements, left_out: list[str]) -> 
         warnings.append(
             "The law has constants per run, but all the rows were read as one run. Name the column "
             "that tells the runs apart ID, or set data.id."
-        )
-    start = model.law.start_time
-    first_time = data.times.min()
-    if start is not None and first_time - start > _LONGEST_LEAD * np.ptp(data.times):
-        warnings.append(
-            f"The law starts at the time {start:g}, long before the first row at "
-            f"{first_time:g}. If you mean that row, write its time in the start."
         )
     for name, (meant, spelling) in _LOOKALIKES.items():
         if name in model.constants and name not in model.law.constrained:

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
 from koopdict.data.labels import states_among
 from koopdict.dictionaries import Dictionary, Terms
@@ -22,7 +23,7 @@ from koopdict.equations.regression.rows import Regression
 from koopdict.equations.search.scan import scan
 from koopdict.errors import InputError
 from koopdict.formulas.spelling import respell
-from koopdict.training.objective import Problem
+from koopdict.training.objective import NothingToTrain, Problem
 
 MAX_DENSE_NUMBERS = 2**28  # points × terms: 2 GiB, of which a fit holds a few copies
 _STARTING_POINTS = 200_000  # enough to tell a dictionary the ranges of its variables
@@ -46,7 +47,8 @@ class Posed(Problem):
 
     def plan(self, is_interrupted: bool) -> Plan:
         if self.kind in LAWS:
-            return Plan.of_a_law(self.settings, bool(law_in(self.settings.dictionary)[1]))
+            has_listed_terms = bool(law_in(self.settings.dictionary)[1] or self.model.space)
+            return Plan.of_a_law(self.settings, has_listed_terms)
         return Plan.of_terms(self.settings, self.kind, self.model.dictionary, is_interrupted)
 
     @cached_property
@@ -107,6 +109,34 @@ def posed_as_a_regression(
         model=model,
         wide_rows=wide_rows,
         **known,
+    )
+
+
+def posed_as_a_law(
+    record: Any,
+    settings: Settings,
+    kind: Kind,
+    model: Equations,
+    data: Measurements,
+    warnings: Sequence[str],
+) -> Posed:
+    """A law has no regression to train. Its rows only serve a checkpoint to know the data by."""
+    table = torch.from_numpy(np.nan_to_num(np.c_[data.times, data.readings, data.inputs]))
+    rows = Regression(table, table[:, 1:2])
+    return Posed(
+        record=record,
+        objective=NothingToTrain(settings.solver),
+        rows=rows,
+        held_out_share=settings.validation_fraction,
+        rng=np.random.default_rng(settings.seed),
+        settings=settings,
+        kind=kind,
+        model=model,
+        wide_rows=rows,
+        derivative="none",
+        measurements=data,
+        notes=data.notes,
+        warnings=warnings,
     )
 
 

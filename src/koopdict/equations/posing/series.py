@@ -4,7 +4,6 @@ import copy
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from koopdict.data.labels import as_list, states_among
 from koopdict.data.records import Series
@@ -35,12 +34,11 @@ from koopdict.equations.posing import law as laws
 from koopdict.equations.posing.posed import (
     Posed,
     check_memory,
+    posed_as_a_law,
     posed_as_a_regression,
     second_order_among,
 )
-from koopdict.equations.regression.rows import Regression
 from koopdict.errors import InputError
-from koopdict.training.objective import NothingToTrain
 
 _FEWEST_TIMES = 5  # for a regression, however few its terms
 
@@ -216,9 +214,10 @@ def _pose_derivatives(
 
 
 def _pose_law(series: Series, settings: Settings, is_random: bool) -> Posed:
-    """A law has no regression to train. Its rows only serve a checkpoint to know the data by."""
     law, others = laws.law_in(settings.dictionary)
     assert law is not None
+    if law.statements.conservative:
+        raise InputError("This is a law of fields. Fit it with PDEFind, or experiment=pde.")
     kind = Kind.LAW_WITH_FORCE if is_random or law.statements.forces else Kind.LAW
     check_settings_for(settings, kind)
     if series.targets and not series.target_names:
@@ -228,20 +227,4 @@ def _pose_law(series: Series, settings: Settings, is_random: bool) -> Posed:
     if kind == Kind.LAW_WITH_FORCE:
         _check_for_a_force(model)
     data, warnings = laws.measured(model, series, settings.noise)
-    table = torch.from_numpy(np.nan_to_num(np.c_[data.times, data.readings, data.inputs]))
-    rows = Regression(table, table[:, 1:2])
-    return Posed(
-        record=series,
-        objective=NothingToTrain(settings.solver),
-        rows=rows,
-        held_out_share=settings.validation_fraction,
-        rng=np.random.default_rng(settings.seed),
-        settings=settings,
-        kind=kind,
-        model=model,
-        wide_rows=rows,
-        derivative="none",
-        measurements=data,
-        notes=data.notes,
-        warnings=[*data.warnings, *warnings],
-    )
+    return posed_as_a_law(series, settings, kind, model, data, [*data.warnings, *warnings])

@@ -12,7 +12,8 @@ from koopdict.equations.diagnosis.functions import with_curves
 from koopdict.equations.diagnosis.intervals import numbers_of, sizes_to_profile
 from koopdict.equations.diagnosis.regression_errors import with_regression_errors
 from koopdict.equations.diagnosis.scores import held_out_score, scores_of
-from koopdict.equations.fields.sparse import FieldFit
+from koopdict.equations.fields.laws.likelihood import FieldLawFit
+from koopdict.equations.fields.line_fit import LineFit
 from koopdict.equations.likelihood import bias
 from koopdict.equations.likelihood.curvature import Curvature
 from koopdict.equations.likelihood.fit import Fit
@@ -41,7 +42,7 @@ def assess(state: State, in_haste: bool = False) -> Result:
     """Give the result. One `in_haste` has nothing that would take further fits."""
     posed = state.posed
     result = _of_the_search(state, state.search, in_haste) if state.search else _of_the_rows(state)
-    if posed.model.space and not (result.rivals or in_haste):
+    if posed.kind == Kind.FIELD and not (result.rivals or in_haste):
         contenders = field_regression.contenders_of_one_term(posed, state.plan, result)
         result = replace(
             result, rivals=rivals.with_other_terms(result, contenders, were_terms_listed=True)
@@ -92,7 +93,7 @@ def _of_the_search(state: State, search: LikelihoodSearch, in_haste: bool) -> Re
         verdict=fit.verdict,
         fit=fit,
         curvature=curvature,
-        stretches=fit.stretches() if isinstance(fit, FieldFit) else (),
+        stretches=fit.stretches() if isinstance(fit, LineFit) else (),
         numbers=numbers_of(model, curvature, profiles, sums_of(support)),
         stops=state.stops,
     )
@@ -164,7 +165,7 @@ def _model_at(fit: Fit, scorer: LikelihoodScorer, support: Support) -> Equations
     """Give a fit as a model. Of the numbers that differ by run, that holds the means."""
     model = scorer.library.equations(scorer.read(fit, support))
     if model.space:
-        return model
+        return fit.stored_in(model) if isinstance(fit, FieldLawFit) else model
     model = replace(model, interpolation=fit.likelihood.inputs.kinds)
     if isinstance(fit, ForceFit) and model.force:
         model = replace(model, force=replace(model.force, longest_step=bias.longest_step(fit)))

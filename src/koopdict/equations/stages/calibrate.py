@@ -6,6 +6,7 @@ from koopdict.equations.fields.sparse import stride_of
 from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.likelihood.polish import polished
 from koopdict.equations.likelihood.solution import SolutionLikelihood
+from koopdict.equations.plan import Kind
 from koopdict.equations.stages import drifts, field_regression, forces, paths, regression, rigs
 from koopdict.equations.stages.search import search_by_regression
 from koopdict.equations.stages.state import State
@@ -18,7 +19,7 @@ def calibrate(state: State) -> None:
     if state.search is None:
         return
     model = state.posed.model
-    if model.space and not _holds_on_all_points(state):
+    if state.posed.kind == Kind.FIELD and not _holds_on_all_points(state):
         state.search = None
         search_by_regression(state)
         return

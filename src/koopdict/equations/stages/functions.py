@@ -38,7 +38,10 @@ def shape_functions(state: State) -> None:
     shaped = _with_its_noise(shaped, state)
 
     # Small readings that were missed pass for a constant noise, which then lets them be missed.
-    logarithmic = in_logarithms(shaped.fit) if isinstance(shaped.fit, SolutionFit) else None
+    fit = shaped.fit
+    if shaped.model.space or not isinstance(fit, SolutionFit):
+        return
+    logarithmic = in_logarithms(fit)
     if logarithmic:
         rival = _with_best_shapes(replace(shaped, fit=logarithmic))
         if _bic(rival.fit) < _bic(shaped.fit):

@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from koopdict.equations.fields.laws.first_fit import abridged, first_fit_of_a_field, sizes_in_space
+from koopdict.equations.fields.laws.readings import FieldReadings
 from koopdict.equations.likelihood import annealing
 from koopdict.equations.likelihood.draws import LawDraws
 from koopdict.equations.likelihood.first_fits import first_fit_of_a_law, first_fit_of_a_population
@@ -29,6 +31,7 @@ from koopdict.equations.search.likelihood_scorer import LikelihoodScorer
 from koopdict.equations.search.search import Search
 from koopdict.equations.search.table import Table
 from koopdict.equations.stages import force_start
+from koopdict.equations.stages.field_law_start import on_all_readings
 from koopdict.equations.stages.state import State
 from koopdict.errors import InputError
 
@@ -45,7 +48,10 @@ def start_a_law(state: State) -> None:
     posed = state.posed
     law = law_in(posed.settings.dictionary)[0]
     assert law is not None
-    state.sizes = natural_sizes(posed.model, posed.data)
+    if isinstance(posed.data, FieldReadings):
+        state.sizes = sizes_in_space(posed.model, posed.data)
+    else:
+        state.sizes = natural_sizes(posed.model, posed.data)
     given = state.sizes | dict(law.init or {})
     model = replace(posed.model, constants={name: given[name] for name in posed.model.constants})
     first, support = _first_fit(state, model)
@@ -70,6 +76,8 @@ def start_a_law(state: State) -> None:
 def _first_fit(state: State, model: Equations) -> tuple[Fit, Support]:
     """Give the law at its first constants, and the terms of any force that it leaves open."""
     data = state.posed.data
+    if isinstance(data, FieldReadings):
+        return abridged(first_fit_of_a_field(model, data, state.sizes)), ()
     if state.posed.kind == Kind.LAW:
         return first_fit_of_a_law(model, data, state.sizes), ()
     likelihood = ForceLikelihood.of(model, _first_rows(data), state.sizes)
@@ -109,7 +117,7 @@ def _under_the_likeliest_noise(multistart: Multistart, model: Equations) -> Fit 
     What pooled runs leave is mostly their scatter, and says little of the noise.
     """
     best = next(iter(multistart.optima), None)
-    if not isinstance(best, SolutionFit) or not best.data.has_noise("auto").any():
+    if model.space or not isinstance(best, SolutionFit) or not best.data.has_noise("auto").any():
         return None
     if model.population or model.law.open or model.functions:  # nor does a missing part's misfit
         return None
@@ -122,6 +130,8 @@ def _go_on_from(multistart: Multistart, state: State, model: Equations, support:
     optima = multistart.optima
     if optima and state.posed.kind == Kind.LAW_WITH_FORCE:
         optima = _on_all_rows(optima, state, model)
+    if isinstance(data := state.posed.data, FieldReadings):
+        optima = on_all_readings(optima, first_fit_of_a_field(model, data, state.sizes))
     if optima and model.population:
         model, optima = _as_a_population(optima, state, model)
     if not optima:

@@ -14,6 +14,7 @@ CHECKS: list[Callable[[Result], list[str]]] = [
     misfit.innovations_of_a_force,
     misfit.misfit_above_the_noise,
     misfit.solution_needs_help,
+    misfit.unresolved_solution,
     misfit.worse_than_the_mean,
     numbers.hidden_states,
     terms.unfinished_search,

@@ -6,6 +6,7 @@ from koopdict.equations.diagnosis import causes
 from koopdict.equations.diagnosis.checks.numbers import pulled_constants
 from koopdict.equations.diagnosis.notes import MANY_OUTLIERS, set_aside
 from koopdict.equations.diagnosis.row_verdicts import UNCLEAR, likely_gap
+from koopdict.equations.fields.laws.likelihood import FieldLawFit
 from koopdict.equations.likelihood.force import ForceFit
 from koopdict.equations.likelihood.solution import SolutionFit
 from koopdict.equations.plan import Kind
@@ -81,9 +82,14 @@ def solution_needs_help(result: Result) -> list[str]:
     ]
 
 
+def unresolved_solution(result: Result) -> list[str]:
+    fit = result.fit
+    return [fit.likelihood.doubt] if isinstance(fit, FieldLawFit) and fit.likelihood.doubt else []
+
+
 def worse_than_the_mean(result: Result) -> list[str]:
     """Between sparse samples any misfit looks like noise. But no right law loses to a constant."""
-    if result.kind != Kind.LAW or result.judged.is_alarming.any():
+    if result.kind not in (Kind.LAW, Kind.FIELD_LAW) or result.judged.is_alarming.any():
         return []
     return [
         f"The law fits {name} worse than its mean does: R² is {r_squared:.2f}. Check its starts, "

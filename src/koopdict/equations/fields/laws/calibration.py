@@ -1,0 +1,142 @@
+"""What a fit of a field's law learns of its likelihood: offsets, noise, the start and the mesh."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from koopdict.equations.fields.laws.starts import MOST_SPLINES
+from koopdict.equations.fields.sparse import FEW
+from koopdict.equations.likelihood import noise
+from koopdict.equations.likelihood.fit import CHANCE
+from koopdict.equations.likelihood.maximiser import maximise
+from koopdict.equations.likelihood.noise_choice import likeliest_gaussian
+from koopdict.equations.likelihood.noise_kinds import Channel
+from koopdict.training.progress_bar import tick
+
+if TYPE_CHECKING:
+    from koopdict.equations.fields.laws.likelihood import FieldLawFit, FieldLawLikelihood
+
+DISCREPANCY = 3e-4  # of a field's spread: a smaller error of the mesh or of the start earns nothing
+MOST_STATES = 600  # on a mesh
+_GROWTH = 1.5  # of the mesh and of the splines; an error of fourth order then falls to a fifth
+_STEPS = 8  # of a fit that begins beside its maximum
+_MOST_ROUNDS = 12  # in which the first mesh grows to the finest
+_UNSEEN = 0.25  # of the misfit: a change of the solution that leaves the verdict as it is
+_UNMOVED = 0.3  # standard errors, by which a finer mesh may move the constants
+_READINGS_PER_SPLINE = 4
+_LEAST_NOISE = 0.1  # of the usual one; or the far tail of a pulse would rule the fit
+
+
+def calibrated(fit: FieldLawFit) -> FieldLawFit:
+    """Allow for each fault in turn, until none is left. The greater may hide the lesser."""
+    if fit.deviance == math.inf:
+        return fit
+    fit = fit.under(most_steps=None)
+    for _ in range(_MOST_ROUNDS):
+        tick("Meshes")
+        before = fit.likelihood
+        fit = _reweighted(_on_a_finer_mesh(_with_more_splines(_with_offsets(fit))))
+        if fit.is_like(before):
+            break
+    return fit
+
+
+def _if_it_pays(fit: FieldLawFit, richer: FieldLawLikelihood, price: float) -> FieldLawFit:
+    """Give the maximum under a likelihood with more unknowns, if each gains its price."""
+    guess = fit.moved_under(richer)
+    cost = CHANCE / 2 + price * (len(guess.point) - len(fit.point))
+    trial = maximise(guess, _STEPS, settled=0.1)
+    if trial.deviance == math.inf:
+        return fit
+    gain = (fit.full_deviance - trial.full_deviance) / trial.correlation_time
+    is_exact = np.all(fit.verdict.misfit < fit.verdict.allowance)
+    return trial if gain > cost and not is_exact else fit
+
+
+def _with_offsets(fit: FieldLawFit) -> FieldLawFit:
+    """A few sensors that are read many times can each show an offset. It costs as in the BIC."""
+    likelihood, data = fit.likelihood, fit.data
+    is_a_log = max(map(len, data.by_quantity)) <= FEW < data.longest and not data.is_scattered
+    if likelihood.has_offsets or not is_a_log:
+        return fit
+    return _if_it_pays(fit, replace(likelihood, has_offsets=True), math.log(likelihood.n_values))
+
+
+def _with_more_splines(fit: FieldLawFit) -> FieldLawFit:
+    """A start that is too stiff biases the constants, so a spline costs only as in the AIC."""
+    likelihood = fit.likelihood
+    count = min(math.ceil(_GROWTH * likelihood.n_splines), MOST_SPLINES)
+    count = min(count, likelihood.mesh.n_intervals)
+    richer = likelihood.with_splines(count)
+    n_heights = len(fit.data.runs) * richer.n_unknown_starts
+    if count <= likelihood.n_splines or _READINGS_PER_SPLINE * n_heights > likelihood.seen.sum():
+        return fit
+    return _if_it_pays(fit, richer, price=2)
+
+
+def _on_a_finer_mesh(fit: FieldLawFit) -> FieldLawFit:
+    """Give the maximum on a finer mesh, unless that would leave the constants where they are."""
+    mesh = fit.likelihood.mesh
+    finer = fit.under(mesh=mesh.with_intervals(math.ceil(_GROWTH * mesh.n_intervals)), doubt="")
+    if finer.deviance == math.inf:
+        return fit.under(
+            doubt="The solution blows up on a finer mesh, so it rests on the errors of this one. "
+            "Check the law's signs and its conditions."
+        )
+    shift = _shift(fit, finer)
+    if shift < _UNMOVED:
+        return fit.under(doubt="") if fit.likelihood.doubt else fit
+    if len(finer.likelihood.mesh.states) <= MOST_STATES:
+        return maximise(finer, _STEPS)
+    doubt = (
+        f"The finest mesh, of {len(mesh.x)} points, does not resolve the solution: a finer one "
+        "would still change the fit. Bring a far edge nearer, or smooth a step in the law."
+    )
+    return fit.under(doubt=doubt) if shift > 1 else fit
+
+
+def _shift(fit: FieldLawFit, finer: FieldLawFit) -> float:
+    """Give how far a finer mesh would move the constants, in standard errors.
+
+    The change of the errors is regressed on the sensitivities. What they cannot take up would stay
+    as a misfit, and counts as `_UNMOVED` once it is `_UNSEEN`.
+    """
+    change = (finer.errors - fit.errors) * fit.weights
+    size = math.sqrt(np.square(change).sum() / fit.likelihood.n_values)  # over the misfit
+    differences = np.where(fit.likelihood.seen, finer.predictions - fit.predictions, 0)
+    if np.all(np.square(differences).mean(0) < np.square(fit.likelihood.discrepancy) / 4):
+        return 0.0
+    slopes = fit.linearised().table[:-1].T
+    norms = np.linalg.norm(slopes, axis=0) + 1e-300
+    moves = np.linalg.lstsq(slopes / norms, change.ravel(), rcond=1e-7)[0]
+    in_errors = np.linalg.norm(slopes / norms @ moves) / math.sqrt(fit.correlation_time)
+    return max(float(in_errors), _UNMOVED * size / _UNSEEN)
+
+
+def _reweighted(fit: FieldLawFit) -> FieldLawFit:
+    """Learn whether each quantity's noise grows with its size, and set its outliers aside."""
+    likelihood, data = fit.likelihood, fit.data
+    variances = np.empty(data.readings.shape)
+    notes = []
+    for name, sensors, spread in zip(fit.model.sensors, data.by_quantity, data.quantity_spreads):
+        seen = likelihood.seen[:, sensors].T  # by sensor, so that neighbours follow in time
+        signal = fit.predictions[:, sensors].T
+        readings = data.readings[:, sensors].T[seen]
+        channel = Channel(readings, signal[seen], np.zeros(len(readings), bool))
+        usual = np.sqrt(np.square(readings - channel.signal).mean())
+        kind = likeliest_gaussian(channel, max(DISCREPANCY * spread, _LEAST_NOISE * usual))
+        variances[:, sensors] = kind.variance(signal.ravel()).reshape(signal.shape).T
+        if kind.note:
+            notes.append(f"The noise of {name} {kind.note}, and was weighted so.")
+
+    outliers = data.outliers.copy()
+    for sensor in np.flatnonzero(likelihood.seen.sum(0) > FEW).tolist():
+        deviations = np.sqrt(variances[:, sensor])
+        outliers[:, sensor] = noise.outliers(data, sensor, fit.residuals[:, sensor], deviations)
+    data = replace(data, outliers=outliers)
+    changed = fit.under(data=data, variances=variances, noise_notes=tuple(notes))
+    return changed if changed.is_like(likelihood) else maximise(changed, _STEPS)
