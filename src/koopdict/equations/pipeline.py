@@ -6,7 +6,8 @@
 | start | reaches a first fit: by a regression, or from many starts |
 | search | chooses the terms |
 | calibrate | allows for the faults of a real rig, and goes to the last maximum |
-| assess | measures the errors, the scores and the rivals, and runs the checks |
+| assess | measures the errors, the scores and the rivals |
+| check | sets simulated records beside the real one, and reopens the search if they differ |
 """
 
 from typing import Any
@@ -21,6 +22,7 @@ from koopdict.equations.posing.posed import Posed
 from koopdict.equations.result import Result
 from koopdict.equations.stages.assess import assess
 from koopdict.equations.stages.calibrate import calibrate
+from koopdict.equations.stages.check import check
 from koopdict.equations.stages.search import search
 from koopdict.equations.stages.start import start
 from koopdict.equations.stages.state import State
@@ -35,7 +37,7 @@ def discover(posed: Posed, progress: Progress) -> tuple[Result, dict[str, Any]]:
         start(state)
         search(state)
         calibrate(state)
-        result = assess(state)
+        result = check(state, assess(state))
         doubts = warnings_on(result)
     except KeyboardInterrupt:
         if not state.has_an_answer:

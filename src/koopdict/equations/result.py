@@ -23,7 +23,7 @@ from koopdict.equations.plan import Kind
 from koopdict.equations.regression.rows import Regression
 from koopdict.equations.search.estimates import Estimate
 from koopdict.equations.search.table import Table
-from koopdict.equations.verdict import Verdict
+from koopdict.equations.verdict import Check, Verdict
 
 Interval = Sequence[float]  # the lowest and the highest value; infinite where open
 
@@ -102,6 +102,7 @@ class Result:
     rivals: Sequence[Rival] = ()
     evidence: Evidence | None = None
     stops: Sequence[Stop] = ()  # the last gave the answer
+    checks: Sequence[Check] = ()
 
     @property
     def rows(self) -> Regression:
@@ -152,6 +153,7 @@ class Result:
             "held_out_score": scores.held_out,
             **self._information_criteria(),
             "fit": self._fit_summary(is_doubted),
+            "checks": [asdict(check) | {"passed": check.passed} for check in self.checks],
         }
 
     def _information_criteria(self) -> dict[str, float | None]:

@@ -30,12 +30,18 @@ class Verdict:
     spread: np.ndarray  # the standard deviation of the measurements
     count: int  # of the measurements of each
     allowance: np.ndarray | float = 0.0  # the misfit from the way of solving, or a random force
-    is_refuted: bool = False  # by the pattern of the misfit, whatever its size
+    is_refuted: bool = False  # by a `Check`, whatever the size of the misfit
 
     @property
     def expected(self) -> np.ndarray:
         """The misfit that right equations would leave."""
         return np.hypot(self.noise, self.allowance)
+
+    @property
+    def harmless(self) -> np.ndarray:
+        """The systematic misfit that would not matter."""
+        of_the_solver = np.maximum(_SOLVER_ERROR * self.spread, self.allowance)
+        return np.maximum(negligible(self.noise, self.spread), of_the_solver)
 
     @property
     def exact(self) -> np.ndarray:
@@ -105,3 +111,17 @@ class Verdict:
         """Whether some misfit is more than any law is expected to leave."""
         allowed = np.maximum(negligible(self.noise, self.spread), self.exact)
         return bool(np.any(self.misfit > allowed))
+
+
+@dataclass(frozen=True)
+class Check:
+    """A statistic of one measured column, beside what records simulated from the model show."""
+
+    name: str
+    column: str
+    observed: float
+    expected: tuple[float, float]  # all that chance could give, and all that would not matter
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.expected[0] <= self.observed <= self.expected[1])

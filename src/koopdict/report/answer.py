@@ -298,11 +298,18 @@ def verdict(summary: dict[str, Any]) -> str:
     )
 
 
+def is_a_whole_law(summary: dict[str, Any]) -> bool:
+    """Tell whether the user wrote all of the equations."""
+    return summary.get("method", "").startswith("law") and not summary["terms"]
+
+
 def headline(summary: dict[str, Any]) -> str:
     """Give the answer in one line."""
     if "equations" in summary:
-        is_doubted = summary["fit"].get("singled_out") is False
-        return "; ".join(summary["equations"]) + " (not singled out)" * is_doubted
+        equations = "; ".join(summary["equations"])
+        if summary["fit"].get("singled_out") is not False:
+            return equations
+        return f"{equations} ({'in doubt' if is_a_whole_law(summary) else 'not singled out'})"
     if summary.get("inputs"):
         errors = summary["free_run"]["errors"][summary["free_run"]["stepping"]]
         return f"free runs miss by {percent(errors[-1])} after {len(errors)} steps"

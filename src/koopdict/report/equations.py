@@ -14,7 +14,7 @@ from koopdict.dictionaries import Terms
 from koopdict.equations.model.equations import Equations
 from koopdict.equations.regression.projection import Projection
 from koopdict.equations.regression.rows import Regression
-from koopdict.report import fields, forces, functions, laws
+from koopdict.report import checks, fields, forces, functions, laws
 from koopdict.report.figures import Figures, panels
 from koopdict.report.run import Run
 
@@ -30,6 +30,7 @@ def draw(run: Run) -> Figures:
     """Draw all that applies to this model and its data."""
     figures = _on_the_data(run) if run.record else {}
     figures |= functions.draw(run)
+    figures |= checks.draw(run.summary)
     profiles = getattr(run.estimator, "_profiles", [])
     if run.record and profiles:
         figures["profiles"] = laws.draw_profiles(profiles)

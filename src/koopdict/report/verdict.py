@@ -2,17 +2,18 @@
 
 from typing import Any
 
-from koopdict.report.answer import Table, number
+from koopdict.report.answer import Table, is_a_whole_law, number
 
 _TITLES = {
     "explains": "The equations explain the measurements",
     "approximates": "The equations approximate the measurements: the misfit is above the noise",
     "fails": "The equations fail to explain the measurements",
 }
-_SINGLED_OUT = {
-    True: ". The data single them out",
-    False: ". The data do not single them out",
-    None: "",
+_SINGLED_OUT = {True: ". The data single them out", False: ". The data do not single them out"}
+_REFUTED = "The equations approximate the measurements: records simulated from them look different"
+_DETERMINED = {
+    True: ". The data determine their constants",
+    False: ". Their constants are in doubt",
 }
 
 
@@ -33,9 +34,28 @@ def fit_table(summary: dict[str, Any]) -> Table:
     rows = [
         [name, *(own.get(name, "") for own in columns.values())] for name in fit["misfit"] | ranges
     ]
-    title = _TITLES[fit["verdict"]] + _SINGLED_OUT[fit.get("singled_out")]
-    title += ", within the tested range" * bool(ranges and fit["singled_out"])
-    return Table(title, ["", *columns], rows)
+    return Table(_title(summary), ["", *columns], rows)
+
+
+def _title(summary: dict[str, Any]) -> str:
+    fit = summary["fit"]
+    title = _TITLES[fit["verdict"]]
+    if fit["verdict"] == "approximates" and failed_checks(summary):
+        title = _REFUTED
+    singled_out = fit.get("singled_out")
+    if singled_out is None:
+        return title
+    if is_a_whole_law(summary):  # no other equations were tried
+        return title + _DETERMINED[singled_out]
+    title += _SINGLED_OUT[singled_out]
+    if singled_out and (fit.get("evidence") or {}).get("ranges"):
+        title += ", within the tested range"
+    return title
+
+
+def failed_checks(summary: dict[str, Any]) -> list[dict[str, Any]]:
+    """List them. Summaries up to format 3 have no checks."""
+    return [check for check in summary.get("checks", []) if not check["passed"]]
 
 
 def process_tables(summary: dict[str, Any]) -> list[Table]:

@@ -67,7 +67,7 @@ def _may_be_biased(fit: ForceFit, model: Equations) -> bool:
     duration = np.diff(fit.data.times).clip(0).sum()
     is_too_long = duration > _MOST_STEPS * model.force.longest_step
     is_blurred = fit.mean_noise.min() < 0
-    return not (is_linear or is_too_long or is_blurred or fit.tests.faults())
+    return not (is_linear or is_too_long or is_blurred)
 
 
 def simulated_readings(fit: ForceFit, wanderer: Wanderer, rng: np.random.Generator) -> np.ndarray:

@@ -24,7 +24,6 @@ from koopdict.equations.integration.ode import ODE
 from koopdict.equations.integration.signals import Inputs
 from koopdict.equations.likelihood import moments
 from koopdict.equations.likelihood.fit import CHANCE, Fit, Likelihood
-from koopdict.equations.likelihood.innovations import InnovationTests
 from koopdict.equations.likelihood.linearisation import Linearised
 from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.likelihood.noise_kinds import LOG_2_PI
@@ -42,7 +41,6 @@ from koopdict.equations.verdict import Verdict
 from koopdict.formulas.syntax import NUMPY
 from koopdict.numerics.least_squares import span
 
-ALARM = 1e-4  # the rate of false alarms in each test of the innovations
 _MANY_RUNS = 20  # enough to show how their first readings are spread
 _STEP_ERROR = 0.01  # of the change from row to row
 _HEAVY = 1.25  # τ, or a ratio of two: less makes no difference to the choice of terms
@@ -419,14 +417,6 @@ class ForceFit(Fit):
         """The most that the force makes up of a sensor's variance of prediction."""
         return float(np.max(1 - self.mean_noise / np.median(self.variances, axis=0)))
 
-    def tested(self, alarm: float) -> InnovationTests:
-        """Test the innovations, with this rate of false alarms."""
-        return InnovationTests.of(self.innovations, self.states, self.data.inputs, alarm)
-
-    @cached_property
-    def tests(self) -> InnovationTests:
-        return self.tested(ALARM)
-
     @cached_property
     def verdict(self) -> Verdict:
         """The misfit is that of one step ahead, and what the force adds to it is allowed for."""
@@ -438,5 +428,4 @@ class ForceFit(Fit):
             spread=self.data.spread,
             count=int(seen.sum(0).min()),
             allowance=np.sqrt((self.variances.mean(0, where=seen) - noise).clip(0)),
-            is_refuted=bool(self.tests.faults()),
         )

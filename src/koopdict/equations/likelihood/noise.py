@@ -11,6 +11,7 @@ from koopdict.equations.verdict import ABOVE_THE_NOISE
 SYSTEMATIC = 100  # independent values that a misfit beyond the noise counts as
 _OUTLYING = 5.5  # deviations; chance gives one such value in 26 million
 _NEGLIGIBLE = 1e-3  # of a sensor's spread: a smaller error is no outlier, however clean the rest
+_COMMON = 0.25  # of the runs: so many do not begin with an outlier by chance
 _PER_ORDER = 8  # residuals for each order of their differences, of which few are independent
 _HIGHEST_ORDER = 6
 _RADIANS = 0.15  # of the signal's oscillation: errors that change within that are noise
@@ -79,11 +80,13 @@ def outliers(
     is_far = (scores > _OUTLYING * usual) & (np.abs(errors) > _NEGLIGIBLE * data.spread[sensor])
     marked = is_far & (is_alone | was_suspect)
 
-    # First rows that stand out in several runs, or with the next row, are a fast transient.
+    # First rows that stand out in many runs, or to one side with the next row, are a transient.
     firsts = data.edges[:-1]
     firsts = firsts[marked[firsts] & ~was_suspect[firsts]]
-    following = scores[(firsts + 1).clip(max=len(errors) - 1)]
-    marked[firsts] = (len(firsts) == 1) & ~(following > 3 * usual)
+    seconds = (firsts + 1).clip(max=len(errors) - 1)
+    goes_on = (scores[seconds] > 3 * usual) & (errors[firsts] * errors[seconds] > 0)
+    is_common = len(firsts) > max(_COMMON * len(data.runs), 1)
+    marked[firsts] = ~(goes_on | is_common)
     return marked
 
 

@@ -217,18 +217,18 @@ class SolutionFit(FilterFit):
         return gentle if gentle.deviance < math.inf else firm
 
     @property
-    def _unaided(self) -> SolutionFit:
+    def unaided(self) -> SolutionFit:
         """Process noise that keeps a solution on track would flatter it."""
         return self if self.is_unaided else self.gently_guided
 
     @property
     def unaided_residuals(self) -> np.ndarray:
-        fit = self._unaided
+        fit = self.unaided
         return self.data.readings - fit.predictions if fit.likelihood.exact_kinds else fit.residuals
 
     @cached_property
     def verdict(self) -> Verdict:
-        return self.verdict_beside(self if self.deviance == math.inf else self._unaided)
+        return self.verdict_beside(self if self.deviance == math.inf else self.unaided)
 
     def verdict_beside(self, other: SolutionFit) -> Verdict:
         """Give the verdict by the worse of this fit and one with the same constants."""

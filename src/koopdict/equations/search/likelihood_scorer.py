@@ -41,6 +41,7 @@ class LikelihoodScorer:
     may_tie: bool = True  # whether equations may share a coefficient
     channel_delays: dict[str, float] = field(default_factory=dict)  # by sensor: the longest
     correlation_time: float = 1.0
+    lacks_a_term: bool = False  # as a check has shown; the best candidate is then no chance find
     _calibrated: list[Support] = field(default_factory=list, init=False)
 
     names_rivals = True
@@ -52,7 +53,8 @@ class LikelihoodScorer:
 
     @property
     def criterion(self) -> Criterion:
-        return Criterion(self.likelihood.n_values, self.library.size, self.correlation_time)
+        candidates = 1 if self.lacks_a_term else self.library.size
+        return Criterion(self.likelihood.n_values, candidates, self.correlation_time)
 
     def bind(self, estimate: Estimate) -> Fit:
         """Give an estimate as a point under the likelihood."""

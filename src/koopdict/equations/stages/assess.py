@@ -1,4 +1,4 @@
-"""The last stage: the answer as a model, with its numbers' errors, its scores and its rivals."""
+"""The stage that gives the answer as a model, with its errors, its scores and its rivals."""
 
 import math
 from collections.abc import Mapping
@@ -11,6 +11,7 @@ from koopdict.equations.diagnosis.evidence import evidence_on, evidence_on_exact
 from koopdict.equations.diagnosis.functions import with_curves
 from koopdict.equations.diagnosis.intervals import numbers_of, sizes_to_profile
 from koopdict.equations.diagnosis.regression_errors import with_regression_errors
+from koopdict.equations.diagnosis.replicas.paths import has_white_innovations
 from koopdict.equations.diagnosis.scores import held_out_score, scores_of
 from koopdict.equations.fields.laws.likelihood import FieldLawFit
 from koopdict.equations.fields.line_fit import LineFit
@@ -76,7 +77,7 @@ def _of_the_search(state: State, search: LikelihoodSearch, in_haste: bool) -> Re
         curvature, profiles, other_optima = _explored(state, search, curvature)
     # The fit stays at its maximum, to be judged there. Only the numbers are corrected.
     fit = curvature.fit
-    if isinstance(fit, ForceFit) and not in_haste:
+    if isinstance(fit, ForceFit) and not in_haste and has_white_innovations(fit):
         curvature, profiles = _without_bias(curvature, profiles, _model_at(fit, scorer, support))
     if isinstance(fit, PopulationFit) and not in_haste:
         curvature, profiles = _shifted(curvature, profiles, laplace_step(curvature), widening=1)

@@ -52,7 +52,7 @@ def far_moves(
             return None  # no term makes up for a delay
         if isinstance(fit, FieldFit) and not fit.resolves_its_misfit:
             return None  # new terms would mimic the grid's error
-        is_open = verdict.is_improvable
+        is_open = verdict.is_improvable or scorer.lacks_a_term
         if may_grow and not (is_open or model.space):
             is_open = bool(rival_terms(library, best, contenders_in(search), fit.variables))
         growing = [each for each in may_grow if is_open or _is_tentative(best.terms(each))]

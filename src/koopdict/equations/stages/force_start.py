@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from koopdict.equations.likelihood.fit import Fit
-from koopdict.equations.likelihood.force import ALARM, ForceFit, ForceLikelihood
+from koopdict.equations.likelihood.force import ForceFit, ForceLikelihood
 from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.model.equations import Equations, coefficient_name
 from koopdict.equations.plan import Plan
@@ -23,6 +23,7 @@ from koopdict.equations.stages.state import LikelihoodSearch
 _FEW_TERMS = 4  # in each equation; a regression that chose more has fitted the force with them
 _STRETCH = 10  # in the time over which a velocity forgets itself
 _FEWEST_ROWS = 10  # in a stretch, unless its run has fewer
+_ALARM = 1e-4  # the chance that an even force passes for one with spells
 _SPELLS = 0.25  # a correlation between a stretch's halves that no velocity could leave
 
 
@@ -85,7 +86,7 @@ def _has_spells(fit: ForceFit, model: Equations) -> bool:
     if len(halves) <= 2 or not np.ptp(halves, axis=0).all():
         return False
     correlation, chance = stats.spearmanr(halves, alternative="greater")
-    return bool(correlation > _SPELLS and chance < ALARM)
+    return bool(correlation > _SPELLS and chance < _ALARM)
 
 
 def _forbid_effects_of_speed(library: Library, in_the_drift: bool) -> None:

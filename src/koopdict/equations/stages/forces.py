@@ -6,8 +6,11 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.signal import lfilter
 
+from koopdict.equations.diagnosis.replicas.comparison import ALARM
+from koopdict.equations.diagnosis.replicas.paths import checks_of_innovations, has_white_innovations
+from koopdict.equations.diagnosis.replicas.statistics import MEMORY
 from koopdict.equations.likelihood.fit import Fit
-from koopdict.equations.likelihood.force import ALARM, ForceFit
+from koopdict.equations.likelihood.force import ForceFit
 from koopdict.equations.likelihood.noise import OUTLIER_DEVIANCE
 from koopdict.equations.likelihood.solution import SolutionFit
 from koopdict.equations.model.force import MOST_RANDOM_STATES
@@ -18,8 +21,8 @@ from koopdict.equations.stages.force_start import best_fit, first_search
 from koopdict.equations.stages.state import LikelihoodSearch, State
 
 _FEWEST_READINGS = 200  # fewer cannot show that the innovations are white
-_STRICT_ALARM = 0.02  # for a force that is accepted before any search for terms without one
-_PLAUSIBLE_MEMORY = 0.15  # of the innovations under a first drift, if a force is worth a search
+_STRICT_ALARM = 0.1  # for a force that is accepted before any search for terms without one
+_PLAUSIBLE_MEMORY = 0.3  # beyond the expected, under a first drift, if a force is worth a search
 _PLAUSIBLE_SHARE = 0.01  # that such a force makes up of their variance
 _MANY_STARTS = 0.03  # for each reading: so many take a notable share of the misfit
 _EVIDENT = 400  # readings × the square of that share
@@ -27,21 +30,25 @@ _LARGEST_DRIFT = 1 / 3  # of a column's spread; larger errors with a memory are 
 _NOT_RANDOM = "A random force was tried, but does not explain the misfit. stochastic=True shows it."
 
 
+def may_hide_a_force(solution: Fit) -> bool:
+    """Tell whether it wants process noise, or has so many starts that those could absorb one."""
+    has_many_starts = solution.starts.size >= _MANY_STARTS * solution.likelihood.n_values
+    return has_many_starts or not solution.is_unaided
+
+
 def if_plausible(posed: Posed, plan: Plan, regression: Result, fit: Fit) -> LikelihoodSearch | None:
-    """Begin a search with a force, if the data want process noise and may bear a force out."""
+    """Begin a search with a force, if the settings allow one and the data may bear it out."""
     model = posed.model
     is_simple = len(model.states) <= MOST_RANDOM_STATES and not model.hidden
     is_long = _n_readings(fit) >= _FEWEST_READINGS
     if not (plan.may_be_random and is_simple and is_long) or model.learns_delays:
         return None
-    # Many short runs can hide a force from the solution, whose starts then absorb it.
-    if fit.is_unaided and fit.starts.size < _MANY_STARTS * fit.likelihood.n_values:
-        return None
     search = first_search(posed, plan, regression)
     if search.best.deviance == np.inf:
         return None
     first = best_fit(search)
-    is_white = first.tests.memory < _PLAUSIBLE_MEMORY
+    memories = [check for check in checks_of_innovations(first) if check.name == MEMORY]
+    is_white = all(each.observed < each.expected[1] + _PLAUSIBLE_MEMORY for each in memories)
     return search if is_white and first.share_of_the_force > _PLAUSIBLE_SHARE else None
 
 
@@ -89,7 +96,7 @@ def _try_the_force(state: State, alarm: float, rival: SolutionFit | None) -> boo
         fit = best_fit(search)
         has_a_force = any(entry.term.force for entry in search.best.support)
         is_likeliest = has_a_force and (rival is None or _is_likelier(fit, rival))
-        is_accepted = is_likeliest and not fit.tested(alarm).faults()
+        is_accepted = is_likeliest and has_white_innovations(fit, alarm)
         if is_accepted:
             state.go_on_with(search)
             state.force_on_trial = None

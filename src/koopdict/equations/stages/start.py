@@ -110,7 +110,8 @@ def _start_terms(state: State, result: Result) -> None:
     if isinstance(fit, SolutionFit):
         fit = reweighted(calibration.with_likeliest_inputs(fit))
         state.go_on_with(Search(scorer, scorer.adopt(fit, guess.support)))
-        state.force_on_trial = forces.if_plausible(posed, state.plan, result, fit)
+        if forces.may_hide_a_force(fit):
+            state.force_on_trial = forces.if_plausible(posed, state.plan, result, fit)
 
 
 def _without_series(result: Result) -> Estimate:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from koopdict.equations.likelihood.fit import Fit
 from koopdict.equations.plan import Plan
@@ -41,6 +41,10 @@ class State:
         if search is not None:
             self.search = search
             self._searches.append(search)
+
+    def branch(self) -> State:
+        """Give a copy for the stages to go on with, which leaves this one as it is."""
+        return replace(self, notes=list(self.notes), _searches=list(self._searches))
 
     @property
     def stops(self) -> list[Stop]:

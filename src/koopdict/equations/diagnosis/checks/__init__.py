@@ -11,8 +11,7 @@ from koopdict.equations.result import Result
 
 # The gravest come first.
 CHECKS: list[Callable[[Result], list[str]]] = [
-    misfit.innovations_of_a_force,
-    misfit.misfit_above_the_noise,
+    misfit.misfit_and_its_cause,
     misfit.solution_needs_help,
     misfit.unresolved_solution,
     misfit.worse_than_the_mean,

@@ -5,9 +5,9 @@ import numpy as np
 from koopdict.equations.diagnosis import causes
 from koopdict.equations.diagnosis.checks.numbers import pulled_constants
 from koopdict.equations.diagnosis.notes import MANY_OUTLIERS, set_aside
+from koopdict.equations.diagnosis.replicas.wording import differences, likely_fault_of_a_force
 from koopdict.equations.diagnosis.row_verdicts import UNCLEAR, likely_gap
 from koopdict.equations.fields.laws.likelihood import FieldLawFit
-from koopdict.equations.likelihood.force import ForceFit
 from koopdict.equations.likelihood.solution import SolutionFit
 from koopdict.equations.plan import Kind
 from koopdict.equations.result import Result
@@ -17,22 +17,7 @@ _WORSE_THAN_THE_MEAN = -0.3  # R²; a flat signal in a few readings may fall a l
 _ROUGH_DERIVATIVE = 1e-3  # its error's share of its energy
 
 
-def innovations_of_a_force(result: Result) -> list[str]:
-    if not isinstance(result.fit, ForceFit):
-        return []
-    tests = result.fit.tests
-    if tests.faults():
-        faults = "; and ".join(tests.faults())
-        return [f"The errors of prediction are not those of a random force: {faults}."]
-    if tests.is_clustered:
-        return [
-            "The force comes in quiet and wild spells, which these equations do not describe. Its "
-            "size is an average, and paths will be too even."
-        ]
-    return []
-
-
-def misfit_above_the_noise(result: Result) -> list[str]:
+def misfit_and_its_cause(result: Result) -> list[str]:
     """Voice a misfit with its cause. Short runs can differ without any misfit being plain."""
     verdict, model = result.judged, result.model
     if result.kind == Kind.FIELD and not result.stretches and np.isinf(verdict.misfit).any():
@@ -53,6 +38,8 @@ def misfit_above_the_noise(result: Result) -> list[str]:
             if is_alarming
         )
         warning = f"The misfit is far above the noise: the equations miss {sizes}."
+    elif verdict.is_refuted:
+        warning = differences(result.checks, bool(model.force))
     else:
         return [unlike_runs] if unlike_runs else []
     late_input = result.fit and causes.late_input(result.fit)
@@ -64,7 +51,7 @@ def _likely_fault(result: Result) -> str:
     if result.kind == Kind.SPARSE_FIELD:
         return "Terms may be missing, or the sensors may differ."
     if result.model.force:
-        return UNCLEAR
+        return likely_fault_of_a_force(result.checks) or UNCLEAR
     if not result.model.is_written:
         return likely_gap(result.model, result.rows)
     if pulled_constants(result):

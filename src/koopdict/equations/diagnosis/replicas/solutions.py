@@ -1,0 +1,116 @@
+"""Replicas of a record that is a solution plus the sensors' noise.
+
+Each replica is the fitted solution with fresh noise. Fitting it again would cost as much as the fit
+did. But to first order a fit only takes from the errors what its sensitivities span, so that is
+projected out instead.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from koopdict.equations.diagnosis.replicas import flexible
+from koopdict.equations.diagnosis.replicas.records import OF_THE_ROUNDING, Records, n_records
+from koopdict.equations.likelihood.readout import channel_of
+from koopdict.equations.likelihood.solution import SolutionFit
+from koopdict.numerics.least_squares import span
+
+_NEAR_A_LIMIT = (
+    3  # deviations of the noise, within which the readings that are left lie to one side
+)
+_ABSORBED = 1e-6  # of a term's size: less is only the rounding of what the fit took
+
+
+class SolutionReplicas:
+    """Simulates a fit's record. `columns` lists the sensors that read each column."""
+
+    def __init__(self, fit: SolutionFit, rng: np.random.Generator) -> None:
+        self.fit = fit
+        self.rng = rng
+        self.n_simulated = n_records(fit.likelihood.seen.sum())
+
+    def records(self, columns: dict[str, list[int]], harmless: np.ndarray) -> Iterator[Records]:
+        """Give each column's records, with its (columns,) misfit that would not matter."""
+        fit = self.fit
+        readings, errors = self._drawn()
+        errors = self._left_by_the_fit(errors)
+        run_of = np.searchsorted(fit.data.edges, np.arange(len(fit.data.times)), "right") - 1
+        for (column, sensors), allowed in zip(columns.items(), harmless):
+            places, rows = np.nonzero(self._counted[:, sensors].T)  # sensor after sensor
+            of_rows = np.array(sensors)[places]
+            yield Records(
+                column=column,
+                series=places * len(fit.data.runs) + run_of[rows],
+                readings=readings[:, rows, of_rows],
+                errors=errors[:, rows, of_rows],
+                levels=fit.predictions[None, rows, of_rows],
+                terms=self._flexible_terms(rows, of_rows, run_of),
+                misfit=float(np.sqrt(np.square(fit.misfit[sensors]).mean())),
+                harmless=max(allowed, OF_THE_ROUNDING * fit.data.rounding[sensors].max()),
+            )
+
+    @cached_property
+    def _deviations(self) -> np.ndarray:
+        """(samples, sensors) of the noise."""
+        return np.sqrt(self.fit.likelihood.variances) / self.fit.sensor_weights
+
+    @cached_property
+    def _counted(self) -> np.ndarray:
+        """Marks the (samples, sensors) readings that are free to err to both sides."""
+        fit, data = self.fit, self.fit.data
+        is_certain = (data.readings == 0) & (fit.predictions == 0)
+        marks = fit.likelihood.seen & ~is_certain
+        for side in (1, -1) if data.limits is not None else ():
+            farthest = np.max(
+                side * data.limits, 0, where=data.limit_sides == side, initial=-np.inf
+            )
+            marks &= side * fit.predictions > farthest + _NEAR_A_LIMIT * self._deviations
+        return marks
+
+    def _drawn(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the (records, samples, sensors) readings, and their errors in all channels."""
+        fit, n_sensors = self.fit, len(self.fit.data.names)
+        errors = self.rng.standard_normal((1 + self.n_simulated, *fit.errors.shape))
+        errors *= fit.errors != 0
+        readings = fit.predictions + errors[..., :n_sensors] * self._deviations
+        for sensor, kind in fit.likelihood.exact_kinds.items():
+            rows, real = channel_of(
+                fit.data, fit.data.values[:, sensor], fit.predictions[:, sensor]
+            )
+            runs = np.split(real.signal, np.flatnonzero(real.is_first)[1:])
+            for record in range(1, len(errors)):
+                drawn = np.concatenate([kind.draw(signal, self.rng) for signal in runs])
+                errors[record, rows, sensor] = kind.residuals(real._replace(readings=drawn))[0]
+                noise = (drawn - real.signal) / fit.sensor_weights[sensor]  # at the fitted level
+                readings[record, rows, sensor] = real.signal + noise
+        readings[0] = fit.data.readings
+        errors[0] = fit.errors * fit.weights
+        return readings, errors
+
+    @cached_property
+    def _sensitivities(self) -> np.ndarray:
+        return self.fit.sensitivities()
+
+    def _left_by_the_fit(self, errors: np.ndarray) -> np.ndarray:
+        """Take from (count, samples, channels) weighted errors what unknowns and starts can do."""
+        fit, count = self.fit, len(errors)
+        table = fit.linearised(np.concatenate([errors / fit.weights, self._sensitivities])).table
+        left, of_unknowns = table[:count], table[count:-1]
+        basis = span(of_unknowns.T)[0]
+        return (left - left @ basis @ basis.T).reshape(errors.shape)
+
+    def _flexible_terms(
+        self, rows: np.ndarray, sensors: np.ndarray, run_of: np.ndarray
+    ) -> np.ndarray:
+        """Give (terms, rows) in the signal and the time, for the readings at these places."""
+        fit, times = self.fit, self.fit.data.times
+        if not len(rows):
+            return np.zeros((0, 0))
+        ages = (times - times[fit.data.edges[run_of]])[rows]
+        bumps = flexible.bumps(np.array([fit.predictions[rows, sensors], ages]))
+        terms = np.vstack([bumps, flexible.transients(ages)]) / self._deviations[rows, sensors]
+        everywhere = np.zeros((len(terms), *fit.errors.shape))
+        everywhere[:, rows, sensors] = terms
+        left = self._left_by_the_fit(everywhere)[:, rows, sensors]
+        return left[np.linalg.norm(left, axis=1) > _ABSORBED * np.linalg.norm(terms, axis=1)]
