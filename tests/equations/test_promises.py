@@ -72,7 +72,7 @@ CASES = {
         reaction(Coordinates() + Fourier(1, trainable=False)),
         REACTION,
         {"t": T},
-        NO_TIES,
+        NO_TIES | {"checks": "there is no solution to simulate from"},
     ),
     "regression": Case(Kind.REGRESSION, reaction(TERMS, refine=False), REACTION, {"t": T}, NO_TIES),
     "terms": Case(Kind.TERMS, reaction(TERMS), REACTION, {"t": T}),
@@ -126,6 +126,13 @@ def test_the_summary_has_the_same_keys(name):
     summary, of_terms = fitted(name).summary(), fitted("terms").summary()
     assert summary["method"] == CASES[name].kind
     assert (summary.keys(), summary["fit"].keys()) == (of_terms.keys(), of_terms["fit"].keys())
+
+
+@crossed("checks")
+def test_simulated_records_look_like_the_data(name):
+    summary = fitted(name).summary()
+    assert {check["column"] for check in summary["checks"]} == set(summary["fit"]["misfit"])
+    assert all(check["passed"] for check in summary["checks"])
 
 
 @crossed("outliers")

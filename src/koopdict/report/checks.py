@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from koopdict.report.figures import Figures, panels
 
 _MOST_COLUMNS = 4  # those that fail come first
-_BAND = {"color": "C0", "alpha": 0.25, "linewidth": 0}
-_PASSED = {"color": "k", "marker": "o", "markersize": 4, "linestyle": ""}
-_FAILED = {"color": "C3", "marker": "X", "markersize": 8, "linestyle": ""}
+_BAND: dict[str, Any] = {"color": "C0", "alpha": 0.25, "linewidth": 0}
+_PASSED: dict[str, Any] = {"color": "k", "marker": "o", "markersize": 4, "linestyle": ""}
+_FAILED: dict[str, Any] = {"color": "C3", "marker": "X", "markersize": 8, "linestyle": ""}
 
 Check = dict[str, Any]
 

@@ -61,11 +61,12 @@ class SolutionReplicas:
         fit, data = self.fit, self.fit.data
         is_certain = (data.readings == 0) & (fit.predictions == 0)
         marks = fit.likelihood.seen & ~is_certain
-        for side in (1, -1) if data.limits is not None else ():
-            farthest = np.max(
-                side * data.limits, 0, where=data.limit_sides == side, initial=-np.inf
-            )
-            marks &= side * fit.predictions > farthest + _NEAR_A_LIMIT * self._deviations
+        if data.limits is None:
+            return marks
+        for side in 1, -1:  # a lower limit, and an upper one
+            is_limit = data.limit_sides == side
+            nearest = np.max(side * data.limits, axis=0, where=is_limit, initial=-np.inf)
+            marks &= side * fit.predictions > nearest + _NEAR_A_LIMIT * self._deviations
         return marks
 
     def _drawn(self) -> tuple[np.ndarray, np.ndarray]:
