@@ -65,12 +65,15 @@ def _changes(axis: Axes, checks: list[Check], column: str) -> None:
     lags = np.array([_lag(check) for check in checks])
     observed = np.array([check["observed"] for check in checks])
     lowest, highest = _limits(checks)
-    middle = (lowest + highest) / 2
-    middle = np.where(np.isfinite(middle), middle, observed)
+    middle = np.sqrt(lowest * highest)
+    middle = np.where(np.isfinite(middle) & (middle > 0), middle, observed)
     axis.fill_between(lags, lowest / middle, highest / middle, **_BAND)
     _marks(axis, checks, lags, observed / middle)
     axis.set_xscale("log", base=2)
-    axis.xaxis.set_major_formatter("{x:.0f}")
+    axis.set_yscale("log", base=2)
+    axis.set_ylim(min(axis.get_ylim()[0], 0.5), max(axis.get_ylim()[1], 2))
+    for ticks in axis.xaxis, axis.yaxis:
+        ticks.set_major_formatter("{x:.4g}")
     axis.set(xlabel="lag, in readings", ylabel="over the band's middle")
     axis.set(title=f"Mean squared change of {column}")
 

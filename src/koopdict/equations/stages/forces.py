@@ -94,7 +94,8 @@ def _try_the_force(state: State, alarm: float, rival: SolutionFit | None) -> boo
         search.run()
     finally:  # after Ctrl-C too
         fit = best_fit(search)
-        has_a_force = any(entry.term.force for entry in search.best.support)
+        is_kept = any(entry.term.force for entry in search.best.support)
+        has_a_force = is_kept and fit.share_of_the_force > _PLAUSIBLE_SHARE
         is_likeliest = has_a_force and (rival is None or _is_likelier(fit, rival))
         is_accepted = is_likeliest and has_white_innovations(fit, alarm)
         if is_accepted:
