@@ -26,7 +26,7 @@ class Outcome:
     constants_covered: list[bool]
     is_named: bool | None  # None where the truth is no short formula
     seconds: float
-    of_peers: list[float]  # the errors of fixed Gaussians, and of a network
+    of_peers: list[float]  # the errors of fewer and more fixed Gaussians, and of a network
     summary: dict
 
 
@@ -34,7 +34,7 @@ def rows() -> Iterator[Row]:
     drawn(0, seed=1)[2].fit()  # the first fit pays for imports and the compiler
     outcomes = [outcome(number, SEED) for number in range(LAWS)]
     errors = np.array([[each.error, *each.of_peers] for each in outcomes])
-    ours, fixed, network = (
+    ours, fixed, thrice, network = (
         f"median {np.median(column):.1%}, worst {column.max():.0%}" for column in errors.T
     )
     yield (
@@ -44,6 +44,7 @@ def rows() -> Iterator[Row]:
         np.median(errors[:, 0]) < 0.03,
     )
     yield "the same with as many fixed Gaussians", "", fixed, None
+    yield "the same with three times as many", "", thrice, None
     yield "the same with a small neural network", "", network, None
     for argument in "the time", "a state", "space":
         among = [each.error for each in outcomes if each.label.startswith(argument)]

@@ -1,19 +1,21 @@
 """Two other forms for the same function, in the same law and under the same likelihood.
 
-Each starts at its own best fit to the true function, so no poor optimum counts against it.
+Each starts as the true function's mean, with the law's constants and the noise as koopdict found
+them, and gets the better of a plain fit and an annealed one.
 """
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from benchmarks.functions.laws import Study
 from koopdict.equations.functions.shaped import ShapedFit
+from koopdict.equations.likelihood.annealing import anneal
+from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.search.library import Library
 from koopdict.formulas.shapes import Shape, number_name
 from koopdict.formulas.syntax import NUMPY
 
 _UNITS = 5  # of the network's one hidden layer
-_STEPS = 100
+_STEPS = 60
 
 
 def fixed_gaussians(count: int, unit: str) -> tuple[list[str], dict[str, float]]:
@@ -36,12 +38,12 @@ def network(unit: str) -> tuple[list[str], dict[str, float]]:
 
 
 def errors_of_peers(study: Study, estimator, points: np.ndarray) -> list[float]:
-    """Give the relative errors of as many fixed Gaussians as were learned, and of the network."""
+    """Give the errors of as many fixed Gaussians, of as many fixed numbers, and of the network."""
     low, high = map(float, study.visited)
     unit = f"({study.argument} - {low!r})/{high - low!r}"
     count = estimator.summary()["functions"]["f"]["gaussians"]
     shaped = ShapedFit(Library(estimator.model_), (), estimator.comparison_.fit)
-    forms = fixed_gaussians(count, unit), network(unit)
+    forms = fixed_gaussians(count, unit), fixed_gaussians(3 * count, unit), network(unit)
     return [_error(study, shaped, points, *form) for form in forms]
 
 
@@ -50,11 +52,10 @@ def _error(
 ) -> float:
     shape = Shape("f", summands, {name: [-np.inf, np.inf] for name in first})
     true = study.function(points)
-
-    def errors(numbers: dict[str, float]) -> np.ndarray:
-        values = shape.formula.evaluate(numbers | {study.argument: points}, NUMPY)
-        return (values - true) / np.linalg.norm(true)
-
-    nearest = least_squares(lambda x: errors(dict(zip(first, x))), [*first.values()], max_nfev=30)
-    fitted = shaped.reshaped(shape, dict(zip(first, nearest.x))).maximised(_STEPS)
-    return float(np.linalg.norm(errors(fitted.fit.constants)))
+    start = shaped.reshaped(shape, first | {summands[0]: true.mean()}).fit.under(most_steps=None)
+    starts = [start]
+    if start.likelihood.can_anneal:
+        starts += [each for each in anneal(start) if not each.likelihood.gain]
+    best = min((maximise(each, _STEPS) for each in starts), key=lambda each: each.deviance)
+    values = shape.formula.evaluate(best.constants | {study.argument: points}, NUMPY)
+    return float(np.linalg.norm(values - true) / np.linalg.norm(true))

@@ -19,6 +19,7 @@ def draw(run: Run) -> Figures:
         return {}
     count = sum(len(_moving(found)) or 1 for _, found in functions)
     figure, axes = panels(count, "The unknown function" + "s" * (len(functions) > 1), across=2)
+    figure.set_figheight(1.25 * figure.get_figheight())  # for the legends below
     unused = iter(axes)
     for name, found in functions:
         if len(_moving(found)) == 2:
@@ -47,7 +48,7 @@ def _curve(axis: Axes, name: str, found: dict[str, Any]) -> None:
         by_formula = parse(found["formula"]).evaluate({argument: knots}, NUMPY)
         axis.plot(knots, by_formula + 0 * knots, "C1--", label=found["formula"])
     axis.set(xlabel=argument, ylabel=name)
-    axis.legend()
+    axis.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18))
 
 
 def _surfaces(of_values: Axes, of_the_band: Axes, name: str, found: dict[str, Any]) -> None:
@@ -55,7 +56,9 @@ def _surfaces(of_values: Axes, of_the_band: Axes, name: str, found: dict[str, An
     value, low, high = (np.array(found[key], float) for key in ("value", "low", "high"))
     title = f"{name} ≈ {found['formula']}" if found["formula"] else name
     is_determined = np.isfinite([low, high]).all()
-    of_the_width = "half the width of its 95% band" if is_determined else "not determined"
+    of_the_width = (
+        f"half the width of the 95% band of {name}" if is_determined else "not determined"
+    )
     for axis, table, label in (
         (of_values, value, title),
         (of_the_band, (high - low) / 2, of_the_width),

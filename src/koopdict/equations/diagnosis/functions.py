@@ -8,7 +8,6 @@ import numpy as np
 
 from koopdict.equations.functions.bands import Posterior, posterior
 from koopdict.equations.functions.curves import Curve
-from koopdict.equations.functions.gaussians import gaussians_of
 from koopdict.equations.functions.naming import Naming
 from koopdict.equations.functions.responses import Probing
 from koopdict.equations.functions.shaped import ShapedFit
@@ -46,7 +45,7 @@ def _with_curve(
     traded = traded_with(with_starts, values, suspects)
 
     response = probing.response(linear)
-    others = [name for name in suspects if name in fit.ode.unknown]
+    others = shaped.unknowns_beside(function)
     # This allows for few readings, and for errors that are correlated or have heavy tails.
     widening = curvature.limit() / _QUANTILE**2
     of_the_function, of_the_others = posterior(response, values, others, math.sqrt(widening))
@@ -63,7 +62,7 @@ def _with_curve(
         value=value,
         low=low,
         high=high,
-        n_gaussians=len(gaussians_of(shaped, function)),
+        n_gaussians=shaped.n_gaussians(function),
         formula=formula,
         partners=list(dict.fromkeys(law.function_of(name) or name for name in traded)),
     )

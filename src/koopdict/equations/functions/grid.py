@@ -46,10 +46,11 @@ class Grid:
         meshes = np.meshgrid(*self.axes.values(), indexing="ij")
         return {name: mesh.ravel() for name, mesh in zip(self.axes, meshes)}
 
-    def resolution(self, argument: str) -> float:
-        """Give the finest detail that both the knots and the samples could show."""
-        gaps = np.diff(np.unique(self.samples[argument]))
-        return float(max(np.diff(self.axes[argument]).min(), np.quantile(gaps, 0.25)))
+    def resolution(self, argument: str, places: np.ndarray) -> np.ndarray:
+        """Give the finest detail that both the knots and the samples could show, at some places."""
+        knots, distinct = self.axes[argument], np.unique(self.samples[argument])
+        of_the_knots = np.interp(places, knots, np.gradient(knots))
+        return np.maximum(of_the_knots, np.interp(places, distinct, np.gradient(distinct)) / 2)
 
 
 def across_axes(matrices: Iterable[np.ndarray]) -> np.ndarray:

@@ -38,6 +38,14 @@ class ShapedFit:
         limits = replace(self.model, shapes={}).law.bounds_of(level)
         return Shape(function, [level], {level: list(UNBOUNDED)}, list(limits))
 
+    def n_gaussians(self, function: str) -> int:
+        return len(self.shape(function).summands) - 1
+
+    def unknowns_beside(self, function: str) -> list[str]:
+        """List the fit's unknowns that are not a function's numbers."""
+        law = self.model.law
+        return [name for name in self.fit.ode.unknown if law.function_of(name) != function]
+
     def reshaped(self, shape: Shape, numbers: Mapping[str, float]) -> ShapedFit:
         """Give the fit with another shape. All `numbers` that are not given stay as they are."""
         model, fit = self.model, self.fit

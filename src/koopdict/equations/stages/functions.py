@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from koopdict.equations.functions.gaussians import GaussianSearch
+from koopdict.equations.functions.choice import GaussianSearch
 from koopdict.equations.functions.shaped import ShapedFit
 from koopdict.equations.likelihood import annealing
 from koopdict.equations.likelihood.draws import LawDraws
@@ -19,6 +19,7 @@ from koopdict.equations.stages.state import State
 
 _MOST_ROUNDS = 6  # of choosing the shapes anew
 _ROUNDS_OF_DRAWS = 3
+_TO_REGAIN = 1.0  # in the deviance, for each reading: the most that new shapes win back for a noise
 
 
 def shape_functions(state: State) -> None:
@@ -36,16 +37,23 @@ def shape_functions(state: State) -> None:
         fit = annealing.likeliest(annealing.anneal(fit)) or fit
     shaped = _with_best_shapes(ShapedFit(scorer.library, best.support, fit))
     shaped = _with_its_noise(shaped, state)
+    if rival := _under_a_logarithmic_noise(shaped):
+        _with_its_noise(rival, state)
 
-    # Small readings that were missed pass for a constant noise, which then lets them be missed.
+
+def _under_a_logarithmic_noise(shaped: ShapedFit) -> ShapedFit | None:
+    """Give the best shapes under that noise, if they are better.
+
+    Small readings that were missed pass for a constant noise, which then lets them be missed.
+    """
     fit = shaped.fit
     if shaped.model.space or not isinstance(fit, SolutionFit):
-        return
+        return None
     logarithmic = in_logarithms(fit)
-    if logarithmic:
-        rival = _with_best_shapes(replace(shaped, fit=logarithmic))
-        if _bic(rival.fit) < _bic(shaped.fit):
-            _with_its_noise(rival, state)
+    if not logarithmic or _bic(logarithmic) > _bic(fit) + _TO_REGAIN * fit.likelihood.n_values:
+        return None
+    rival = _with_best_shapes(replace(shaped, fit=logarithmic))
+    return rival if _bic(rival.fit) < _bic(fit) else None
 
 
 def _with_its_noise(shaped: ShapedFit, state: State) -> ShapedFit:
