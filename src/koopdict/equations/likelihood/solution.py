@@ -230,6 +230,11 @@ class SolutionFit(FilterFit):
     def verdict(self) -> Verdict:
         return self.verdict_beside(self if self.deviance == math.inf else self.unaided)
 
+    @property
+    def sensors_by_column(self) -> Sequence[np.ndarray]:
+        """For each of the verdict's names, the sensors that read it."""
+        return np.split(np.arange(len(self.data.names)), len(self.verdict.names))
+
     def verdict_beside(self, other: SolutionFit) -> Verdict:
         """Give the verdict by the worse of this fit and one with the same constants."""
         data = self.data

@@ -23,8 +23,8 @@ def checked(result: Result) -> Result:
 def check(state: State, result: Result) -> Result:
     """Give the result with its checks; or if it fails them, another one that passes."""
     result = checked(result)
-    # A misfit that is plainly above the noise has kept the search and the noise open all along.
-    if not result.judged.is_refuted or result.judged.is_improvable or state.search is None:
+    was_open = result.judged.is_improvable  # a plain misfit has kept the search going all along
+    if not result.judged.is_refuted or was_open or state.search is None:
         return result
     for reopen in _with_cheaper_terms, _with_a_force:
         trial = state.branch()
@@ -33,7 +33,7 @@ def check(state: State, result: Result) -> Result:
         calibrate(trial)
         other = checked(assess(trial))
         if not other.judged.is_refuted:
-            state.notes = trial.notes
+            vars(state).update(vars(trial))
             return other
     return result
 

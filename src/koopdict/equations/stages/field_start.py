@@ -19,7 +19,10 @@ _SCANNED = 6  # diffusivities
 
 
 def start_a_field(state: State, result: Result) -> None:
-    """Descend from all the plain terms, from the regression's, and in a log from diffusion alone.
+    """Descend from all the plain terms, from the regression's, and perhaps from diffusion.
+
+    The plain terms are reactions of low order, transport and diffusion. Diffusion alone is tried in
+    a long log of a few sensors, such as a soil's. All this is for fields along one line.
 
     Many terms can mimic the sensors' offsets and the grid's error. So if diffusion with those
     allowed for beats all the plain terms without, the search begins there and nowhere else.
@@ -62,7 +65,7 @@ def start_a_field(state: State, result: Result) -> None:
 def _rough_diffusion(
     scorer: LikelihoodScorer, entries: Sequence[Entry], starts: np.ndarray
 ) -> dict[Entry, float]:
-    """Scan the diffusivities that spread over one step in space, in between a sample and a run.
+    """Try diffusivities that cross one step in space in times from a sample to a whole run.
 
     From 0, the first step of a fit to many periods of a wave may well lead below 0.
     """

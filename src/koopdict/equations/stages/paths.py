@@ -1,5 +1,6 @@
 """What a path under a random force is given once its terms are chosen: its jumps, and its pull."""
 
+import copy
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -33,7 +34,7 @@ def join_at_kicks(state: State) -> None:
     assert search is not None
     if not data.kicks:
         return
-    scorer, support = replace(search.scorer), search.best.support
+    scorer, support = copy.copy(search.scorer), search.best.support
     scorer.likelihood = ForceLikelihood.of(scorer.library.model, data.with_kicks(), state.sizes)
     fit = maximise(scorer.bind(_with_perfect_sensors(search))).calibrated()
     whole = Search(scorer, scorer.adopt(fit, support))
@@ -46,7 +47,10 @@ def join_at_kicks(state: State) -> None:
 
 
 def _with_perfect_sensors(search: LikelihoodSearch) -> Estimate:
-    """Give the best estimate without what it had learned of the sensors, such as a blur."""
+    """Give the best estimate without what it had learned of the sensors, such as a blur.
+
+    That was fitted to the small steps alone, and is no guess for a path with its jumps.
+    """
     of_the_sensors = best_fit(search).sensors.bounds
     parameters = search.best.parameters
     kept = {name: value for name, value in parameters.items() if name not in of_the_sensors}
@@ -64,7 +68,8 @@ def offer_a_pull(search: LikelihoodSearch) -> None:
     if not search.scorer.selects:
         return
     best, *others = sorted(search.estimates.values(), key=search.cost)
-    # Far from the origin, x·v mimics v. A near miss may then be the walk that lacks only its pull.
+    # Where the position x hardly varies beside its size, a term x·v can stand in for the drag v.
+    # The runner-up may then be the plain walk that lacks only its pull.
     near = [each for each in others if search.cost(each) < search.cost(best) + RIVALRY]
     open_pulls = [pull for pull in _pulls(search.scorer.library) if pull.slope not in best.support]
     for walk in best, *near[:1]:
@@ -93,7 +98,11 @@ def _is_free(walk: Estimate, pull: _Pull) -> bool:
 
 
 def _add_pulls(search: LikelihoodSearch, walk: Estimate, pulls: list[_Pull]) -> None:
-    """Let the search know the walk with these pulls, at their fair cost."""
+    """Let the search know the walk with these pulls, at their fair cost.
+
+    A search prices an estimate by its length alone, so the rebate goes into its deviance. That only
+    ranks it: the result's own deviance comes from a fit.
+    """
     scorer = search.scorer
     added = {entry: 0.0 for pull in pulls for entry in pull}
     guess = replace(walk, coefficients=added | walk.coefficients)

@@ -31,10 +31,10 @@ def _checked(statistic: Statistic, column: str, alarm: float) -> Check:
     simulated = statistic.scale.to(statistic.values[1:])
     lowest, highest = statistic.scale.back(_band(simulated, alarm)).tolist()
     expected = min(lowest, statistic.tolerated[0]), max(highest, statistic.tolerated[1])
-    if not np.isfinite(simulated).all():  # the simulated paths blow up
-        expected = math.inf, math.inf
     if statistic.tolerated[0] == 0:  # less of this is never a fault
         expected = 0.0, expected[1]
+    if not np.isfinite(simulated).all():  # the simulated paths blow up, and the real one did not
+        expected = math.inf, math.inf
     return Check(statistic.name, column, float(statistic.values[0]), expected)
 
 

@@ -32,7 +32,7 @@ class Records:
     @property
     def harmless_share(self) -> float:
         """The share of the errors' variance that may be systematic; above 1 if all of it may."""
-        return (self.harmless / max(self.misfit, 1e-3 * self.harmless, 1e-300)) ** 2
+        return (self.harmless / self.misfit) ** 2 if self.misfit else 1.0
 
     def pairs(self, lag: int) -> np.ndarray:
         """Mark, with 1 among (rows − lag,) zeros, the rows whose series goes on for so long."""

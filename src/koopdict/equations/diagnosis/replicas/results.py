@@ -30,9 +30,7 @@ def _records(result: Result) -> Iterable[Records]:
     if isinstance(fit, ForceFit):
         return records_of_a_path(fit, result.model, rng)
     if isinstance(fit, SolutionFit):
-        sensors = np.split(np.arange(len(fit.data.names)), len(verdict.names))
-        columns = {name: own.tolist() for name, own in zip(verdict.names, sensors)}
-        return SolutionReplicas(fit.unaided, rng).records(columns, verdict.harmless)
+        return SolutionReplicas(fit.unaided, rng).records(verdict)
     if result.kind == Kind.TARGETS and not result.rows.windows:
         return records_of_targets(result.model, result.rows, verdict, rng)
     return records_of_a_field(result.stretches, verdict, rng) if result.stretches else ()

@@ -14,6 +14,7 @@ from koopdict.equations.diagnosis.replicas import flexible
 from koopdict.equations.diagnosis.replicas.records import OF_THE_ROUNDING, Records, n_records
 from koopdict.equations.likelihood.readout import channel_of
 from koopdict.equations.likelihood.solution import SolutionFit
+from koopdict.equations.verdict import Verdict
 from koopdict.numerics.least_squares import span
 
 _NEAR_A_LIMIT = (
@@ -23,22 +24,22 @@ _ABSORBED = 1e-6  # of a term's size: less is only the rounding of what the fit 
 
 
 class SolutionReplicas:
-    """Simulates a fit's record. `columns` lists the sensors that read each column."""
+    """Simulates a fit's record."""
 
     def __init__(self, fit: SolutionFit, rng: np.random.Generator) -> None:
         self.fit = fit
         self.rng = rng
         self.n_simulated = n_records(fit.likelihood.seen.sum())
 
-    def records(self, columns: dict[str, list[int]], harmless: np.ndarray) -> Iterator[Records]:
-        """Give each column's records, with its (columns,) misfit that would not matter."""
+    def records(self, verdict: Verdict) -> Iterator[Records]:
+        """Give each column's records. All the sensors of a field make one column."""
         fit = self.fit
         readings, errors = self._drawn()
         errors = self._left_by_the_fit(errors)
         run_of = np.searchsorted(fit.data.edges, np.arange(len(fit.data.times)), "right") - 1
-        for (column, sensors), allowed in zip(columns.items(), harmless):
+        for column, sensors, allowed in zip(verdict.names, fit.sensors_by_column, verdict.harmless):
             places, rows = np.nonzero(self._counted[:, sensors].T)  # sensor after sensor
-            of_rows = np.array(sensors)[places]
+            of_rows = sensors[places]
             yield Records(
                 column=column,
                 series=places * len(fit.data.runs) + run_of[rows],
@@ -70,24 +71,31 @@ class SolutionReplicas:
         return marks
 
     def _drawn(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give the (records, samples, sensors) readings, and their errors in all channels."""
+        """Give the (records, samples, sensors) readings, and their errors over their deviations.
+
+        A population has more errors than sensors: each run's deviation from the median is one too.
+        """
         fit, n_sensors = self.fit, len(self.fit.data.names)
-        errors = self.rng.standard_normal((1 + self.n_simulated, *fit.errors.shape))
-        errors *= fit.errors != 0
+        has_an_error = np.hstack([fit.likelihood.seen, fit.errors[:, n_sensors:] != 0])
+        errors = has_an_error * self.rng.standard_normal((1 + self.n_simulated, *fit.errors.shape))
         readings = fit.predictions + errors[..., :n_sensors] * self._deviations
-        for sensor, kind in fit.likelihood.exact_kinds.items():
-            rows, real = channel_of(
-                fit.data, fit.data.values[:, sensor], fit.predictions[:, sensor]
-            )
-            runs = np.split(real.signal, np.flatnonzero(real.is_first)[1:])
+        for sensor in fit.likelihood.exact_kinds:
             for record in range(1, len(errors)):
-                drawn = np.concatenate([kind.draw(signal, self.rng) for signal in runs])
-                errors[record, rows, sensor] = kind.residuals(real._replace(readings=drawn))[0]
-                noise = (drawn - real.signal) / fit.sensor_weights[sensor]  # at the fitted level
-                readings[record, rows, sensor] = real.signal + noise
+                self._redraw(sensor, readings[record, :, sensor], errors[record, :, sensor])
         readings[0] = fit.data.readings
         errors[0] = fit.errors * fit.weights
         return readings, errors
+
+    def _redraw(self, sensor: int, readings: np.ndarray, errors: np.ndarray) -> None:
+        """Fill the (samples,) readings and errors of a sensor whose noise is not Gaussian."""
+        fit, kind = self.fit, self.fit.likelihood.kinds[sensor]
+        rows, real = channel_of(fit.data, fit.data.values[:, sensor], fit.predictions[:, sensor])
+        runs = np.split(real.signal, np.flatnonzero(real.is_first)[1:])
+        drawn = np.concatenate([kind.draw(signal, self.rng) for signal in runs])
+        errors[rows] = kind.residuals(real._replace(readings=drawn))[0]
+        # The fit may have found the noise to be some multiple of its kind's, as in overdispersion.
+        multiple = 1 / fit.sensor_weights[sensor]
+        readings[rows] = real.signal + multiple * (drawn - real.signal)
 
     @cached_property
     def _sensitivities(self) -> np.ndarray:
@@ -96,8 +104,9 @@ class SolutionReplicas:
     def _left_by_the_fit(self, errors: np.ndarray) -> np.ndarray:
         """Take from (count, samples, channels) weighted errors what unknowns and starts can do."""
         fit, count = self.fit, len(errors)
+        # Given as if they were sensitivities, the errors lose what the starts can do.
         table = fit.linearised(np.concatenate([errors / fit.weights, self._sensitivities])).table
-        left, of_unknowns = table[:count], table[count:-1]
+        left, of_unknowns = table[:count], table[count:-1]  # the last row is the fit's errors
         basis = span(of_unknowns.T)[0]
         return (left - left @ basis @ basis.T).reshape(errors.shape)
 

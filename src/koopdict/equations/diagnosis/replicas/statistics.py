@@ -23,9 +23,11 @@ _ROWS_IN_A_PART = 4  # at least
 _CHANGE_FACTOR = 1.15  # a diffusion constant is then off by as much
 _MEMORY = 0.1  # a single autocorrelation of this size moves a standard error by a tenth
 _SIZE_FACTOR = 2.25  # between the largest part and the smallest: 1.5 each way
-_SPELLS = 0.4  # below this, a long record's spells average out
+# Errors that are large for a while and then small come in *spells*. Up to this memory of
+# the size, which is a correlation of 0.09 at each lag, they hardly show in a path.
+_SPELLS = 0.4
 _TAIL_FACTOR = 1.25  # over a Gaussian's; Student's t with 3 degrees of freedom has that
-_TERM_SHARE = 0.03  # of the errors' variance
+_TERM_SHARE = 0.03  # of the errors' variance; taking that away shrinks them by just 1.5%
 
 
 class Scale(NamedTuple):
@@ -74,7 +76,8 @@ def of_errors(records: Records) -> Iterator[Statistic]:
     harmless = records.harmless_share
     yield _gain_from_a_term(errors, records)
     if n_lags := min(_MEMORY_LAGS, records.longest // 3):
-        # A smooth misfit adds its share of the variance to every autocorrelation.
+        # A smooth misfit adds its share of the variance to every autocorrelation. That share
+        # is itself only estimated, so it counts twice.
         of_the_harmless = 2 * min(harmless, 1) * np.sqrt(n_lags)
         memories = _memory(errors, records, n_lags)
         yield Statistic(MEMORY, memories, _PLAIN, (0, _MEMORY + of_the_harmless))

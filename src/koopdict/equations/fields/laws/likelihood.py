@@ -235,6 +235,10 @@ class FieldLawFit(LineFit):
         )
 
     @property
+    def sensors_by_column(self) -> list[np.ndarray]:
+        return self.data.by_quantity
+
+    @property
     def has_strayed(self) -> bool:
         return False  # it could have had no help, so the deviance alone ranks it
 
