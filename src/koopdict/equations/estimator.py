@@ -14,6 +14,7 @@ from koopdict.equations.model.uncertainty import Uncertainty
 from koopdict.equations.plan import Settings
 from koopdict.equations.posing.posed import Posed
 from koopdict.formulas.shapes import Shape
+from koopdict.numerics.threads import one_blas_thread
 from koopdict.training.estimator import Estimator
 from koopdict.training.progress import Progress
 
@@ -70,7 +71,8 @@ class EquationEstimator(Estimator):
         from koopdict.equations.comparisons import compared  # both load Numba
         from koopdict.equations.pipeline import discover
 
-        result, summary = discover(posed, progress)
+        with one_blas_thread():
+            result, summary = discover(posed, progress)
         self.model_ = model = result.model
         self.rows_ = result.rows
         if model.space:

@@ -1,1 +1,1 @@
-"""What both jobs use: `least_squares`, `clusters`, and the blocks and `shards` of the data."""
+"""What both jobs use: `least_squares`, `clusters`, `threads`, and the `shards` of the data."""

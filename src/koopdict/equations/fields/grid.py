@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from koopdict.equations.model.equations import Equations
 from koopdict.equations.regression.variables import Variables
 from koopdict.formulas.calculus import ZERO, number, total
 from koopdict.formulas.syntax import Node, named, times
+from koopdict.numerics.threads import cached_property
 
 MOST_STATES = 48  # a stiff step costs their cube
 _FEWEST_FINE_STEPS = 8  # along a refined line, so that most stencils are centred

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -35,6 +34,7 @@ from koopdict.equations.search.criterion import Criterion
 from koopdict.equations.search.terms import Term, degree
 from koopdict.equations.verdict import Verdict
 from koopdict.formulas.syntax import NUMPY, named
+from koopdict.numerics.threads import cached_property
 
 FEW = 15  # snapshots or points, which make derivatives poor
 _FEWEST_TO_NARROW = 5  # points; fewer have the narrowest stencils already

@@ -112,10 +112,12 @@ class Inputs:
 
     def timeline(self, lags: Lags) -> Timeline:
         """Lay out all runs, for signals that are each an input with a lag."""
-        if lags not in self._latest:
+        timeline = self._latest.get(lags)  # another thread may clear it at any moment
+        if timeline is None:
+            timeline = self._laid_out(lags)
             self._latest.clear()
-            self._latest[lags] = self._laid_out(lags)
-        return self._latest[lags]
+            self._latest[lags] = timeline
+        return timeline
 
     @cached_property
     def _signals(self) -> list[dict[str, Signal]]:

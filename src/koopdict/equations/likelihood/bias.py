@@ -5,6 +5,7 @@ the found equation made shows it, as in indirect inference (Gouriéroux, Monfort
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,10 +17,12 @@ from koopdict.equations.model.equations import Equations
 from koopdict.equations.model.simulation import Wanderer
 from koopdict.formulas.calculus import derivative, total
 from koopdict.formulas.syntax import NUMPY
+from koopdict.numerics.threads import side_by_side
 
 RECORDS = 6
 _SIGNIFICANT = 3  # standard errors of their mean
 _MOST_STEPS = 3e6  # of a simulated record
+_LONG_RUN = 500  # rows, whose simulation takes longer than its preparation
 _STEP = 0.03  # of the shortest time in which the state changes: paths are then accurate
 
 
@@ -43,12 +46,14 @@ def bias_of(fit: ForceFit, model: Equations, errors: np.ndarray) -> np.ndarray:
     none = np.zeros(len(fit.point))
     if not _may_be_biased(fit, model):
         return none
-    rng, wanderer, refits = np.random.default_rng(0), Wanderer(model), []
-    for _ in range(RECORDS):
-        readings = simulated_readings(fit, wanderer, rng)
-        if np.isnan(readings).sum() > np.isnan(fit.data.readings).sum():  # a path blew up
-            return none
-        refits.append(maximise(fit.under(data=replace(fit.data, readings=readings)), steps=2).point)
+    records = simulated_records(fit, model, RECORDS, np.random.default_rng(0))
+    if np.isnan(records).sum() > RECORDS * np.isnan(fit.data.readings).sum():  # a path blew up
+        return none
+
+    def refitted(readings: np.ndarray) -> np.ndarray:
+        return maximise(fit.under(data=replace(fit.data, readings=readings)), steps=2).point
+
+    refits = side_by_side(refitted, records, fit.is_heavy)
     # At a bound, chance alone moves an estimate one way.
     is_inside = (np.abs(fit.point - fit.bounds) > 2 * errors).all(0)
     bias = np.where(is_inside, np.mean(refits, axis=0) - fit.point, 0)
@@ -68,6 +73,15 @@ def _may_be_biased(fit: ForceFit, model: Equations) -> bool:
     is_too_long = duration > _MOST_STEPS * model.force.longest_step
     is_blurred = fit.mean_noise.min() < 0
     return not (is_linear or is_too_long or is_blurred)
+
+
+def simulated_records(
+    fit: ForceFit, model: Equations, count: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Give so many (samples, sensors) records. Each has its own stream of random numbers."""
+    simulate = partial(simulated_readings, fit, Wanderer(model))
+    has_long_runs = fit.data.longest > _LONG_RUN
+    return side_by_side(simulate, rng.spawn(count), has_long_runs)
 
 
 def simulated_readings(fit: ForceFit, wanderer: Wanderer, rng: np.random.Generator) -> np.ndarray:

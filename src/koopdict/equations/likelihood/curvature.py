@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy import stats
@@ -12,6 +11,7 @@ from scipy import stats
 from koopdict.equations.likelihood.fit import UNBOUNDED, Fit
 from koopdict.equations.likelihood.linearisation import Linearised
 from koopdict.equations.model.uncertainty import Uncertainty
+from koopdict.numerics.threads import cached_property
 
 Sums = Mapping[str, Mapping[str, int]]  # new names, each for a weighted sum of some unknowns
 _NULL = 1e-7  # a singular value of the normalised sensitivities that is mere rounding

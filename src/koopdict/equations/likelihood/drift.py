@@ -11,13 +11,13 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from koopdict.equations.likelihood.fit import Fit
+from koopdict.numerics.threads import cached_property
 
 _MOST_BINS, _MOST_BINS_IN_A_RUN = 400, 80  # sums of neighbouring rows keep all that is smooth
 _FEWEST_BINS_IN_A_RUN = 6

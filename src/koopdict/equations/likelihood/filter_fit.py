@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,6 +20,7 @@ from koopdict.equations.likelihood.limits import Limits
 from koopdict.equations.likelihood.linearisation import Linearised
 from koopdict.equations.likelihood.noise_kinds import LOG_2_PI
 from koopdict.equations.likelihood.readout import Readout
+from koopdict.numerics.threads import cached_property
 
 if TYPE_CHECKING:
     from koopdict.equations.likelihood.solution import SolutionLikelihood

@@ -6,7 +6,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -16,8 +15,10 @@ from koopdict.equations.integration.signals import Inputs
 from koopdict.equations.likelihood.linearisation import Linearised
 from koopdict.equations.measurements.measurements import Measurements
 from koopdict.equations.verdict import Verdict
+from koopdict.numerics.threads import cached_property
 
 CHANCE = 10  # in −2 ln L: more than one more unknown gains by chance
+_HEAVY = 2000  # steps × the work of each: about half a millisecond, or what Python adds to a pass
 UNBOUNDED = -math.inf, math.inf
 
 
@@ -170,6 +171,11 @@ class Fit(ABC):
     @abstractmethod
     def steps(self) -> int:
         """How many the integrator took."""
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether a pass takes so long in the compiled loops that threads gain."""
+        return max(self.steps, len(self.data.times)) * self.work_of_a_step > _HEAVY
 
     @property
     def work_of_a_step(self) -> int:

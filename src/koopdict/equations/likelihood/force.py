@@ -15,7 +15,6 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -40,6 +39,7 @@ from koopdict.equations.model.equations import Equations
 from koopdict.equations.verdict import Verdict
 from koopdict.formulas.syntax import NUMPY
 from koopdict.numerics.least_squares import span
+from koopdict.numerics.threads import cached_property
 
 _MANY_RUNS = 20  # enough to show how their first readings are spread
 _STEP_ERROR = 0.01  # of the change from row to row

@@ -54,16 +54,24 @@ class Multistart:
 
     def explore(self, guesses: Sequence[Fit], gains: Sequence[float], kept: int = 4) -> list[Fit]:
         """Fit guesses briefly under each gain, and the best few in full. Those are given."""
-        found = []
         most = _most_steps(guesses[0])
-        with self._budget_for(guesses[0]).charged():
-            for gain in gains:
-                brief = [maximise(each.under(gain=gain, most_steps=most), 8) for each in guesses]
-                brief.sort(key=lambda each: each.deviance)
-                for fit in brief[:kept]:
-                    found += _finished(fit.under(most_steps=max(most, 10 * fit.steps)))
-                    if self.is_spent:  # the most promising guess is still taken all the way
-                        break
+        budget = self._budget_for(guesses[0])
+
+        def briefly(guess: Fit, _: Budget) -> Fit:
+            return maximise(guess, 8)
+
+        def in_full(fit: Fit, _: Budget) -> list[Fit]:
+            return _finished(fit.under(most_steps=max(most, 10 * fit.steps)))
+
+        found: list[Fit] = []
+        for gain in gains:
+            firsts = [guess.under(gain=gain, most_steps=most) for guess in guesses]
+            brief = budget.shared(briefly, firsts, firsts[0].is_heavy)
+            brief.sort(key=lambda each: each.deviance)
+            # The most promising guess is taken all the way, even if the budget is spent.
+            promising = brief[: 1 if budget.is_spent else kept]
+            for optima in budget.shared(in_full, promising, brief[0].is_heavy):
+                found += optima
         self.n_starts += len(guesses)
         self._keep(found)
         return found
@@ -75,7 +83,7 @@ class Multistart:
                 return
             tick("Starts for the constants")
             draws = [guesser.draw(number) for _ in range(_DRAWS)]
-            draws.sort(key=lambda each: self._first_deviance(each, gain))
+            draws = self._by_first_deviance(draws, gain)
             self._from_draws += self.explore(draws[:_STARTS], [gain], _FINISHED)
             if self.optima and number > 0 and not self.is_spent:
                 hops = [guesser.hop(self.optima[0], number) for _ in range(_STARTS)]
@@ -108,11 +116,14 @@ class Multistart:
             self._budget = Budget(guess)
         return self._budget
 
-    def _first_deviance(self, draw: Fit, gain: float) -> float:
-        fit = draw.under(gain=gain, most_steps=_most_steps(draw))
-        with self._budget_for(draw).charged():
+    def _by_first_deviance(self, draws: list[Fit], gain: float) -> list[Fit]:
+        def deviance(fit: Fit, _: Budget) -> float:
             charge(fit)
-        return fit.deviance
+            return fit.deviance
+
+        fits = [draw.under(gain=gain, most_steps=_most_steps(draw)) for draw in draws]
+        deviances = self._budget_for(draws[0]).shared(deviance, fits, fits[0].is_heavy)
+        return [draws[place] for place in np.argsort(deviances, kind="stable")]
 
     def _keep(self, fits: list[Fit]) -> None:
         # Fits that follow the measurements come first, and then those that need no help to.

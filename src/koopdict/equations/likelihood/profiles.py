@@ -25,6 +25,7 @@ _MOST_RESTARTS = 3  # from a better optimum that a profile has met
 _BETTER = 0.1  # in the deviance: a fall that shows such an optimum
 _FAR = 0.3  # a step so long that the other constants may have to move by factors
 _WORK = 1.5  # in units of a multistart's, for all the profiles together
+_AT_ONCE = 6  # profiles that are followed side by side, and share what is left of that
 _STUCK = 1.0  # in the deviance: a fit that is promised so much from nearby has not settled
 _MOST_DETOURS = 2  # other optima, from which a fit that is stuck is tried again
 
@@ -113,12 +114,16 @@ def _all_profiles(
     places = [place for place, name in enumerate(fit.names) if name in sizes]
     errors = curvature.errors_by_place() if places else np.zeros(0)
     profiles: dict[int, Profile] = {}
-    for place in [*places, *places]:
-        outermost = _reached_by_others(profiles, place)
-        if outermost or place not in profiles:
-            tick("Profiles")
-            walk = _Walk(curvature, place, sizes, detours, budget)
-            profiles[place] = walk.profile(errors[place], outermost)
+
+    def walk(place: int, allowance: Budget) -> Profile:
+        tick("Profiles")
+        known = _reached_by_others(profiles, place)
+        return _Walk(curvature, place, sizes, detours, allowance).profile(errors[place], known)
+
+    groups = [places[first : first + _AT_ONCE] for first in range(0, len(places), _AT_ONCE)]
+    for group in [*groups, *groups]:
+        due = [x for x in group if x not in profiles or _reached_by_others(profiles, x)]
+        profiles |= dict(zip(due, budget.shared(walk, due, fit.is_heavy)))
     return profiles
 
 

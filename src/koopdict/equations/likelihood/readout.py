@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from koopdict.equations.likelihood.kalman import Filtered
 from koopdict.equations.likelihood.noise_kinds import Channel, Noise
 from koopdict.equations.measurements.measurements import Measurements
+from koopdict.numerics.threads import cached_property
 
 
 def channel_of(

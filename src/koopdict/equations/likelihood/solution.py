@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -27,6 +26,7 @@ from koopdict.equations.likelihood.readout import channel_of
 from koopdict.equations.likelihood.reweighting import reweighted
 from koopdict.equations.verdict import ABOVE_THE_NOISE, PRECISION, Verdict
 from koopdict.formulas.calculus import ZERO
+from koopdict.numerics.threads import cached_property
 
 _CHAOTIC = 7.0  # single shooting is hard once errors grow e⁷-fold along a run
 _CLOSE = 0.03  # of a sensor's spread: a misfit within which the likelihood is nearly quadratic

@@ -16,7 +16,6 @@ from koopdict.equations.diagnosis.replicas.statistics import SPELLS, TAILS
 from koopdict.equations.likelihood import bias
 from koopdict.equations.likelihood.force import ForceFit
 from koopdict.equations.model.equations import Equations
-from koopdict.equations.model.simulation import Wanderer
 from koopdict.equations.verdict import Check
 
 _MOST_PATHS = 24  # their statistics scatter widely, so they get more records than errors do
@@ -70,7 +69,6 @@ def _paths(fit: ForceFit, model: Equations, rng: np.random.Generator) -> list[np
         return []
     cost = n_steps + len(fit.data.times) + _STEPS_FOR_A_RUN * len(fit.data.runs)
     count = int(np.clip(_MOST_STEPS / cost, FEWEST_RECORDS, _MOST_PATHS))
-    wanderer = Wanderer(model)
-    paths = [bias.simulated_readings(fit, wanderer, rng) for _ in range(count)]
+    paths = bias.simulated_records(fit, model, count, rng)
     whole = [each for each in paths if np.isfinite(each[fit.likelihood.seen]).all()]
     return whole if 2 * len(whole) > count else paths  # if most do, the check shall fail

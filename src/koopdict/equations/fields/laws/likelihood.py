@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -30,6 +29,7 @@ from koopdict.equations.likelihood.solution import SolutionLikelihood
 from koopdict.equations.model.equations import Equations
 from koopdict.equations.verdict import Verdict
 from koopdict.formulas.syntax import named
+from koopdict.numerics.threads import cached_property
 
 _STEP_ERROR = 0.1  # of the noise, for all states together; most errors in a field die out
 _WORK_OF_A_STATE = 6  # in a stiff step, over that of a state in an ODE's explicit one

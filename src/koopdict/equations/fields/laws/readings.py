@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -17,6 +16,7 @@ from koopdict.equations.measurements.measurements import Measurements
 from koopdict.equations.model.equations import Equations
 from koopdict.equations.regression.derivatives import smooth
 from koopdict.errors import InputError
+from koopdict.numerics.threads import cached_property
 
 _FEWEST_TO_SMOOTH = 20  # readings of an edge
 

@@ -4,13 +4,13 @@ import bisect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from koopdict.formulas.calculus import number, total
 from koopdict.formulas.syntax import Node, times
+from koopdict.numerics.threads import cached_property
 
 _ROUNDING = 1e-10  # of a stencil's largest weight
 
