@@ -17,7 +17,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from koopdict import EDMD, Gaussians, InputError, KoopdictWarning, Monomials, SINDy, Terms, load
-from koopdict.equations.integration.tape import compiled
+from koopdict.equations.integration.compiling import compiled
 from koopdict.report import board, terminal
 from koopdict.report.figures import remove_figures, save_figures
 

@@ -1,6 +1,7 @@
 """How soon the command answers, reports a mistake, or refuses what is too large."""
 
 import contextlib
+import os
 import re
 import shlex
 import subprocess
@@ -9,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -25,6 +27,7 @@ _COMMAND = _CAP + "from koopdict.cli import main; main()"
 def rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         yield from on_start_up()
+        yield on_a_new_machine()
         yield from on_limits()
 
 
@@ -68,6 +71,17 @@ def on_start_up() -> Iterator[Row]:
     measured = f"{', '.join(f'{each:.1f}' for each in reports)} s against {torch:.1f} s"
     case = "a bad path, column, setting and formula, beside `import torch`"
     yield case, "reported sooner", measured, max(reports) < torch
+
+
+def on_a_new_machine() -> Row:
+    """Run the README's first command twice, where Numba's cache begins empty."""
+    example = str(ROOT / "train.py"), "experiment=sindy", "data.path=swing.csv"
+    with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+        first = until("Report:", *example)
+        later = until("Report:", *example)
+    measured = f"{first / later:.2f}× ({first:.1f} s against {later:.1f} s)"
+    case = "the README's first command with nothing compiled, beside a later one"
+    return case, "within 2×", measured, first < 2 * later
 
 
 def on_limits() -> Iterator[Row]:

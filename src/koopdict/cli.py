@@ -133,6 +133,11 @@ def _run(config: DictConfig, folder: Path, experiment: str | None, command: str)
         record = _read(settings["data"], names_in_use(settings))
         check_names(settings, record)
     with _uncollected():
+        if settings["estimator"]["_target_"] == "koopdict.SINDy" and not settings["apply"]:
+            from koopdict.equations.likelihood.rehearsal import rehearse_elsewhere
+
+            rehearse_elsewhere()
+
         import torch
 
         from koopdict import EDMD, load, runs

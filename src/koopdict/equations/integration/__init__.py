@@ -4,4 +4,5 @@ An `ode` is a set of formulas, which `tape_writer` turns into a `tape` of instru
 become `signals`, which are piecewise polynomials; `sampling` makes those from a function.
 `runge_kutta` steps the tape along them by one of two `methods`, with exact `sensitivities`.
 `outputs` follows what is read off a solution, and `paths` takes steps under a random force.
+All those loops go through `compiling`.
 """

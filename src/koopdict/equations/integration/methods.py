@@ -7,7 +7,8 @@ state of the last stage is the step's result.
 
 import numpy as np
 
-from koopdict.equations.integration.tape import COLUMN, ROW, compiled
+from koopdict.equations.integration.compiling import subroutine
+from koopdict.equations.integration.tape import COLUMN, ROW
 
 EXPLICIT = 0
 IMPLICIT = 1
@@ -49,7 +50,7 @@ NODES = WEIGHTS.sum(2)  # (method, stage): how far into the step each stage lies
 ERROR_WEIGHTS = _padded([_EXPLICIT_ERROR, _IMPLICIT_ERROR], 2)  # (method, stage)
 
 
-@compiled
+@subroutine
 def solve_implicit(
     entries: np.ndarray, slopes: np.ndarray, step: float, matrix: np.ndarray, right: np.ndarray
 ) -> None:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from koopdict.equations.integration.compiling import compiled
 from koopdict.equations.integration.runge_kutta import STEP_SIZE, Work, advance, load_signals
 from koopdict.equations.integration.signals import Timeline
-from koopdict.equations.integration.tape import COLUMN, REGISTER, ROW, Tape, compiled, run
+from koopdict.equations.integration.tape import COLUMN, REGISTER, ROW, Tape, run
 
 _RELATIVE = 1e-7  # error of a step, so that a solution which blows up does not take all the steps
 _BLOWN_UP = 1e12  # times a state's tolerance

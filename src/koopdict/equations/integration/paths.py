@@ -7,9 +7,10 @@ import math
 
 import numpy as np
 
+from koopdict.equations.integration.compiling import compiled, subroutine
 from koopdict.equations.integration.runge_kutta import Work, jump, load_signals
 from koopdict.equations.integration.signals import Timeline
-from koopdict.equations.integration.tape import Tape, compiled, run
+from koopdict.equations.integration.tape import Tape, run
 
 
 @compiled
@@ -61,7 +62,7 @@ def wander(
             n_taken += 1
 
 
-@compiled
+@subroutine
 def _cholesky(tape: Tape, root: np.ndarray) -> None:
     """Fill in Cholesky's factor of the outputs. A variance below 0 counts as 0."""
     for i in range(len(root)):

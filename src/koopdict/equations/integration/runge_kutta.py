@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from koopdict.equations.integration.compiling import compiled, inlined, subroutine
 from koopdict.equations.integration.methods import (
     DIAGONAL,
     ERROR_WEIGHTS,
@@ -30,8 +31,6 @@ from koopdict.equations.integration.tape import (
     SIGN,
     SPIKE,
     Tape,
-    compiled,
-    inlined,
     run,
 )
 
@@ -133,7 +132,7 @@ def integrate(
     return -1
 
 
-@compiled
+@subroutine
 def advance(
     tape: Tape, timeline: Timeline, node: int, state: np.ndarray, tangent: np.ndarray, work: Work
 ) -> bool:
@@ -347,7 +346,7 @@ def _squared_error(
     return total
 
 
-@compiled
+@subroutine
 def _through_switch(
     tape: Tape,
     timeline: Timeline,
@@ -418,7 +417,7 @@ def _run_at(
     run(tape.instructions, len(tape.instructions), tape.registers)
 
 
-@compiled
+@subroutine
 def jump(
     tape: Tape, timeline: Timeline, node: int, state: np.ndarray, tangent: np.ndarray, work: Work
 ) -> None:
@@ -439,7 +438,7 @@ def jump(
     through_jump(tape.jump_slopes, slopes, tangent, work.tangents[0])
 
 
-@compiled
+@subroutine
 def load_signals(
     registers: np.ndarray, states: int, timeline: Timeline, node: int, offset: float
 ) -> None:

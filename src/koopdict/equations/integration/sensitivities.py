@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from koopdict.equations.integration.compiling import subroutine
 from koopdict.equations.integration.methods import (
     DIAGONAL,
     IMPLICIT,
@@ -17,13 +18,13 @@ from koopdict.equations.integration.methods import (
     WEIGHTS,
     solve_implicit,
 )
-from koopdict.equations.integration.tape import COLUMN, ROW, compiled
+from koopdict.equations.integration.tape import COLUMN, ROW
 
 # The last explicit stage only serves the error estimate, so its row in the buffers is free.
 SPARE = MOST_STAGES - 1
 
 
-@compiled
+@subroutine
 def through_step(
     entries: np.ndarray,
     method: int,
@@ -71,7 +72,7 @@ def through_step(
             flat_tangent[c] += weight * flat_rates[s, c]
 
 
-@compiled
+@subroutine
 def through_jump(
     entries: np.ndarray, slopes: np.ndarray, tangent: np.ndarray, before: np.ndarray
 ) -> None:

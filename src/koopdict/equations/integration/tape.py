@@ -5,26 +5,17 @@ One compiled loop runs any such tape. So no model waits for a compiler, and no t
 
 from __future__ import annotations
 
-import contextlib
 import math
-import zlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
-import numba
 import numpy as np
-from numba.core.caching import FunctionCache
 
+from koopdict.equations.integration.compiling import compiled, inlined
 from koopdict.equations.integration.ode import ODE
 from koopdict.equations.integration.tape_writer import TapeWriter
 from koopdict.formulas.calculus import RULES
 from koopdict.formulas.syntax import Node
-
-_SOURCES = zlib.crc32(
-    b"".join(each.read_bytes() for each in sorted(Path(__file__).parent.glob("*.py")))
-)
 
 _CODES = {name: code for code, name in enumerate(RULES)}  # as `_apply` knows the operations
 
@@ -34,41 +25,9 @@ ARGUMENT, SIGN, SPIKE = range(3)
 Entry = tuple[int, int, int]  # of a table of slopes
 
 
-class _Cache(FunctionCache):
-    """A cache is only a convenience, so a full disk or a damaged file must not end a fit."""
-
-    def load_overload(self, *arguments: Any) -> Any:
-        try:
-            return super().load_overload(*arguments)
-        except Exception:  # unpickling can raise anything
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(*arguments)
-
-
-def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile a function on first use, and cache that on disk where there is a place to write."""
-    # Numba would not notice a change in the functions of another file that this one calls.
-    function.__qualname__ += f"_{_SOURCES:x}"
-    # These loops allocate nothing, and counting the references to their arrays would slow them.
-    options |= {"error_model": "numpy", "nogil": True, "_nrt": False}
-    dispatcher: Any = numba.njit(function, **options)
-    with contextlib.suppress(RuntimeError):
-        dispatcher._cache = _Cache(function)
-    return dispatcher
-
-
-# For the parts of a hot loop, where a call would have to copy the tape and the work.
-inlined = partial(compiled, inline="always")
-
-
 # fmt: off
 # ruff: noqa: E701
-@numba.njit(error_model="numpy", inline="always")
+@inlined
 def _apply(code: int, a: float, b: float) -> float:
     # A root is 0 below 0, so that a level which drains to 0 stays there.
     if code == 0: return a + b

@@ -2,7 +2,7 @@
 
 A `fit` is a point under a likelihood, and is all that the optimisers see. Two filters stand behind
 it. The `kalman` filter follows an ODE's `solution`, for a `filter_fit`. Under a random `force`, a
-second one carries the state's `moments` to the `sensors`.
+second one carries the state's `moments` to the `sensors`. A `rehearsal` gets the first compiled.
 
 The `maximiser` finds the nearest maximum of any fit from its `linearisation`. `annealing` reaches
 it from afar, and the `multistart` from many `draws`. The `curvature` and the `profiles` say how

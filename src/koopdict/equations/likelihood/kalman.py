@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from koopdict.equations.integration import tape as tapes
+from koopdict.equations.integration.compiling import compiled, inlined
 from koopdict.equations.integration.ode import ODE
 from koopdict.equations.integration.runge_kutta import STEP_SIZE, Work, advance, jump, load_signals
 from koopdict.equations.integration.signals import Timeline
-from koopdict.equations.integration.tape import Tape, compiled
+from koopdict.equations.integration.tape import Tape
 
 
 class Record(NamedTuple):
@@ -153,7 +154,8 @@ def _filter(
                     tangent[i, n_columns - n + i] = 1
         elif not advance(tape, timeline, node - 1, state, tangent, work):
             return False
-        jump(tape, timeline, node, state, tangent, work)
+        if len(tape.jumps):  # most tapes have none, and a call is not free
+            jump(tape, timeline, node, state, tangent, work)
         if sample < 0:
             continue
 
@@ -177,7 +179,7 @@ def _filter(
     return True
 
 
-@compiled
+@inlined
 def _propagate(record: Record, sample: int, belief: _Belief, n_columns: int) -> float:
     """Set P ← Φ P Φᵀ + Q, and give the logarithm of how much Φ stretches the perturbation."""
     _, tangent, covariance, perturbation, scratch = belief
@@ -202,7 +204,7 @@ def _propagate(record: Record, sample: int, belief: _Belief, n_columns: int) -> 
     return math.log(stretch) / 2
 
 
-@compiled
+@inlined
 def _update(
     tape: Tape, record: Record, sample: int, sensor: int, belief: _Belief, out: Filtered
 ) -> None:

@@ -13,7 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import linalg
 
-from koopdict.equations.integration.tape import compiled
+from koopdict.equations.integration.compiling import compiled
 from koopdict.numerics.least_squares import span
 
 _OVERFLOW = 1e200  # a column's square, beyond which its products would not be finite

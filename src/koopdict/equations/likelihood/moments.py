@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from koopdict.equations.integration.compiling import compiled
 from koopdict.equations.integration.ode import ODE
 from koopdict.equations.integration.runge_kutta import Work, advance, jump
 from koopdict.equations.integration.signals import START, Timeline
-from koopdict.equations.integration.tape import Tape, compiled, run
+from koopdict.equations.integration.tape import Tape, run
 from koopdict.formulas.calculus import ONE, ZERO, combined, derivative, number, product, total
 from koopdict.formulas.syntax import Node, named
 
