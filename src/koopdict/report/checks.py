@@ -74,7 +74,7 @@ def _changes(axis: Axes, checks: list[Check], column: str) -> None:
     axis.set_ylim(min(axis.get_ylim()[0], 0.5), max(axis.get_ylim()[1], 2))
     for ticks in axis.xaxis, axis.yaxis:
         ticks.set_major_formatter("{x:.4g}")
-    axis.set(xlabel="lag, in readings", ylabel="over the band's middle")
+    axis.set(xlabel="lag, in readings", ylabel="measured / simulated")
     axis.set(title=f"Mean squared change of {column}")
 
 
@@ -85,5 +85,5 @@ def _residuals(axis: Axes, checks: list[Check], column: str) -> None:
     _marks(axis, checks, shares, places)
     names = [check["name"].replace(" of the residuals' ", " of ") for check in checks]
     axis.set_yticks(places, [name.replace(" of the residuals", "") for name in names])
-    axis.set(xlabel="over the most that is expected", xlim=(0, 1.15 * max(shares.max(), 1)))
+    axis.set(xlabel="measured / the most that passes", xlim=(0, 1.15 * max(shares.max(), 1)))
     axis.set(title=f"Residuals of {column}", ylim=(0.5 - len(checks), 0.5))

@@ -90,3 +90,13 @@ def test_a_whole_law_has_its_constants_determined_and_is_not_singled_out():
     summary = SINDy(Law("c' = -k*c")).fit(decay(0, 0)).summary()
     assert summary["checks"] and not failed(summary)
     assert fit_table(summary).title.endswith("The data determine their constants")
+
+
+def test_right_counts_seldom_fail():
+    t = np.arange(30.0)
+    tables = [
+        pd.DataFrame({"t": t, "n": np.random.default_rng(seed).poisson(200 * np.exp(-0.2 * t))})
+        for seed in range(6)
+    ]
+    fits = [SINDy(Law("n' = -k*n"), noise="counts").fit(table) for table in tables]
+    assert sum(bool(failed(each.summary())) for each in fits) <= 1

@@ -133,9 +133,11 @@ def missing_term(fit: Fit, model: Equations) -> str | None:
     if not (is_large and _is_significant(before, min(after), 1, freedom, len(options))):
         return None
     equation, term = options[np.argmin(after)]
+    named = "A constant term" if term == "1" else f"A term such as {term}"
     return (
-        f"A term such as {term} in {model.left_sides()[equation]} would remove "
-        f"{1 - min(after) / before:.0%} of its square. Add + ? to that equation."
+        f"{named} in {model.left_sides()[equation]} would remove "
+        f"{1 - min(after) / before:.0%} of its square. Add + ? to that equation. A missing state, "
+        "such as a second phase, can look the same."
     )
 
 

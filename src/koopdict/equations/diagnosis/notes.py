@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 
+from koopdict.equations.diagnosis.replicas.statistics import TERM
 from koopdict.equations.fields.laws.likelihood import FieldLawFit
 from koopdict.equations.fields.line_fit import LineFit
 from koopdict.equations.integration.signals import PULSES
@@ -17,6 +18,8 @@ from koopdict.formulas.syntax import parse
 from koopdict.training.estimator import parameter_notes
 
 MANY_OUTLIERS = 0.05  # of a column's rows: so many draw a warning
+_BLIND = 0.8  # of the residuals' variance: a check that allows such a gain can hardly fail
+_FEW_READINGS = 20
 _FITTED = {
     Kind.TERMS: "The equations were then fitted to the measurements themselves.",
     Kind.SPARSE_FIELD: "The solution was then fitted to the measurements themselves.",
@@ -28,7 +31,17 @@ _COURSES = {"held": "held", "linear": "joined by lines", "smooth": "interpolated
 def notes_on(result: Result) -> list[str]:
     """Give all that apply."""
     notes = [_FITTED[result.kind]] if result.kind in _FITTED else []
-    for write in _roles, _functions, _outliers, _noise, _offsets, _mesh, _inputs, _terms:
+    for write in (
+        _roles,
+        _functions,
+        _outliers,
+        _noise,
+        _offsets,
+        _mesh,
+        _inputs,
+        _weak_checks,
+        _terms,
+    ):
         notes += write(result)
     return notes
 
@@ -143,6 +156,16 @@ def _inputs(result: Result) -> list[str]:
     kinds = fit.likelihood.inputs.kinds
     driving = [name for name in kinds if name in fit.ode.driving]
     return [f"Between its samples, {name} is {_COURSES[kinds[name]]}." for name in driving]
+
+
+def _weak_checks(result: Result) -> list[str]:
+    """Say so where chance alone would let one more term remove most of the residuals."""
+    gains = [check for check in result.checks if check.name == TERM and check.passed]
+    # A misfit that is too small to matter may be removed whole, however long the record is.
+    columns = ", ".join(check.column for check in gains if _BLIND < check.expected[1] < 1)
+    if not columns or result.judged.count > _FEW_READINGS:
+        return []
+    return [f"The readings of {columns} are so few that only a gross fault of the law would show."]
 
 
 def _terms(result: Result) -> list[str]:

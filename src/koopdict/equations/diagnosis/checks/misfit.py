@@ -5,13 +5,21 @@ import numpy as np
 from koopdict.equations.diagnosis import causes
 from koopdict.equations.diagnosis.checks.numbers import pulled_constants
 from koopdict.equations.diagnosis.notes import MANY_OUTLIERS, set_aside
-from koopdict.equations.diagnosis.replicas.wording import differences, likely_fault_of_a_force
+from koopdict.equations.diagnosis.replicas.wording import (
+    differences,
+    likely_fault_of_a_force,
+    likely_fault_of_the_noise,
+)
 from koopdict.equations.diagnosis.row_verdicts import UNCLEAR, likely_gap
 from koopdict.equations.fields.laws.likelihood import FieldLawFit
 from koopdict.equations.likelihood.solution import SolutionFit
 from koopdict.equations.plan import Kind
 from koopdict.equations.result import Result
 
+_LACKING = (
+    "The law may lack a term, or a state such as a second phase; or a sensor may drift. The "
+    "report's residuals show where."
+)
 _POOR_FIT = 0.9  # R²
 _WORSE_THAN_THE_MEAN = -0.3  # R²; a flat signal in a few readings may fall a little below 0
 _ROUGH_DERIVATIVE = 1e-3  # its error's share of its energy
@@ -52,12 +60,14 @@ def _likely_fault(result: Result) -> str:
         return "Terms may be missing, or the sensors may differ."
     if result.model.force:
         return likely_fault_of_a_force(result.checks) or UNCLEAR
+    if fault := likely_fault_of_the_noise(result.checks):
+        return fault
     if not result.model.is_written:
         return likely_gap(result.model, result.rows)
     if pulled_constants(result):
         return "A bound may be wrong."
     assert result.fit is not None
-    return causes.missing_term(result.fit, result.model) or UNCLEAR
+    return causes.missing_term(result.fit, result.model) or _LACKING
 
 
 def solution_needs_help(result: Result) -> list[str]:

@@ -6,20 +6,20 @@ projected out instead.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import stats
 
 from koopdict.equations.diagnosis.replicas import flexible
 from koopdict.equations.diagnosis.replicas.records import OF_THE_ROUNDING, Records, n_records
+from koopdict.equations.likelihood.noise_kinds import Channel
 from koopdict.equations.likelihood.readout import channel_of
 from koopdict.equations.likelihood.solution import SolutionFit
 from koopdict.equations.verdict import Verdict
 from koopdict.numerics.least_squares import span
 
-_NEAR_A_LIMIT = (
-    3  # deviations of the noise, within which the readings that are left lie to one side
-)
 _ABSORBED = 1e-6  # of a term's size: less is only the rounding of what the fit took
 
 
@@ -58,17 +58,10 @@ class SolutionReplicas:
 
     @cached_property
     def _counted(self) -> np.ndarray:
-        """Marks the (samples, sensors) readings that are free to err to both sides."""
-        fit, data = self.fit, self.fit.data
-        is_certain = (data.readings == 0) & (fit.predictions == 0)
-        marks = fit.likelihood.seen & ~is_certain
-        if data.limits is None:
-            return marks
-        for side in 1, -1:  # a lower limit, and an upper one
-            is_limit = data.limit_sides == side
-            nearest = np.max(side * data.limits, axis=0, where=is_limit, initial=-np.inf)
-            marks &= side * fit.predictions > nearest + _NEAR_A_LIMIT * self._deviations
-        return marks
+        """Marks the (samples, sensors) readings and limits, but for zeros that cannot err."""
+        data = self.fit.data
+        is_certain = (data.readings == 0) & (self.fit.predictions == 0)
+        return np.isfinite(data.values_and_limits) & ~is_certain
 
     def _drawn(self) -> tuple[np.ndarray, np.ndarray]:
         """Give the (records, samples, sensors) readings, and their errors over their deviations.
@@ -76,20 +69,23 @@ class SolutionReplicas:
         A population has more errors than sensors: each run's deviation from the median is one too.
         """
         fit, n_sensors = self.fit, len(self.fit.data.names)
-        has_an_error = np.hstack([fit.likelihood.seen, fit.errors[:, n_sensors:] != 0])
+        has_an_error = np.hstack([self._counted, fit.errors[:, n_sensors:] != 0])
         errors = has_an_error * self.rng.standard_normal((1 + self.n_simulated, *fit.errors.shape))
         readings = fit.predictions + errors[..., :n_sensors] * self._deviations
         for sensor in fit.likelihood.exact_kinds:
             for record in range(1, len(errors)):
                 self._redraw(sensor, readings[record, :, sensor], errors[record, :, sensor])
-        readings[0] = fit.data.readings
+        readings[0] = fit.data.values_and_limits
         errors[0] = fit.errors * fit.weights
+        for sensor in range(n_sensors):
+            for side in np.setdiff1d(fit.data.limit_sides[:, sensor], 0):
+                self._censor(sensor, side, readings[..., sensor], errors[..., sensor])
         return readings, errors
 
     def _redraw(self, sensor: int, readings: np.ndarray, errors: np.ndarray) -> None:
         """Fill the (samples,) readings and errors of a sensor whose noise is not Gaussian."""
         fit, kind = self.fit, self.fit.likelihood.kinds[sensor]
-        rows, real = channel_of(fit.data, fit.data.values[:, sensor], fit.predictions[:, sensor])
+        rows, real = self._channel(sensor)
         runs = np.split(real.signal, np.flatnonzero(real.is_first)[1:])
         drawn = np.concatenate([kind.draw(signal, self.rng) for signal in runs])
         errors[rows] = kind.residuals(real._replace(readings=drawn))[0]
@@ -97,9 +93,38 @@ class SolutionReplicas:
         multiple = 1 / fit.sensor_weights[sensor]
         readings[rows] = real.signal + multiple * (drawn - real.signal)
 
+    def _censor(self, sensor: int, side: int, readings: np.ndarray, errors: np.ndarray) -> None:
+        """Put a sensor's (records, samples) readings at its limit, where they lie beyond that.
+
+        The `side` is 1 for a lower limit, and −1 for an upper one. Such a reading gets the mean of
+        the errors beyond the limit: −φ(z) / Φ(z), if the limit lies z deviations above the signal.
+        """
+        fit = self.fit
+        rows, real = self._channel(sensor)
+        is_limit = fit.data.limit_sides[rows, sensor] == side
+        limit = np.median(real.readings[is_limit])
+        z = (limit - real.signal) / self._deviations[rows, sensor]
+        if kind := fit.likelihood.exact_kinds.get(sensor):
+            z = kind.residuals(real._replace(readings=np.full(len(rows), limit)))[0]
+        mean_beyond = -side * np.exp(stats.norm.logpdf(z) - stats.norm.logcdf(side * z))
+
+        is_beyond = side * readings[:, rows] < side * limit
+        is_beyond[0] = is_limit
+        readings[:, rows] = np.where(is_beyond, limit, readings[:, rows])
+        errors[:, rows] = np.where(is_beyond, mean_beyond, errors[:, rows])
+
+    def _channel(self, sensor: int) -> tuple[np.ndarray, Channel]:
+        data = self.fit.data
+        return channel_of(data, data.values_and_limits[:, sensor], self.fit.predictions[:, sensor])
+
     @cached_property
     def _sensitivities(self) -> np.ndarray:
-        return self.fit.sensitivities()
+        """Those of counts depend on their errors, so they are taken where there are none."""
+        fit = self.fit
+        if not fit.likelihood.exact_kinds:
+            return fit.sensitivities()
+        signal = np.where(np.isnan(fit.data.readings), np.nan, fit.predictions)
+        return fit.under(data=replace(fit.data, readings=signal)).sensitivities()
 
     def _left_by_the_fit(self, errors: np.ndarray) -> np.ndarray:
         """Take from (count, samples, channels) weighted errors what unknowns and starts can do."""

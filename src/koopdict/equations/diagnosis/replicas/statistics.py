@@ -29,6 +29,8 @@ _SPELLS = 0.4
 _TAIL_FACTOR = 1.25  # over a Gaussian's; Student's t with 3 degrees of freedom has that
 _TERM_SHARE = 0.03  # of the errors' variance; taking that away shrinks them by just 1.5%
 
+_TERM_EMPHASIS = 16  # in a short table, no other statistic has any power
+
 
 class Scale(NamedTuple):
     """The way to a scale on which a statistic is nearly Gaussian, and back."""
@@ -51,6 +53,7 @@ class Statistic:
     values: np.ndarray  # (records,)
     scale: Scale
     tolerated: tuple[float, float]  # the lowest and the highest value that would not matter
+    emphasis: float = 1.0  # a factor on the chance of a false alarm that it may take
 
 
 def of_readings(records: Records) -> Iterator[Statistic]:
@@ -97,7 +100,7 @@ def _gain_from_a_term(errors: np.ndarray, records: Records) -> Statistic:
     terms = records.terms / (np.linalg.norm(records.terms, axis=1, keepdims=True) + 1e-300)
     shares = np.square(errors @ terms.T).max(1, initial=0) / errors.shape[1]
     tolerated = min(_TERM_SHARE + records.harmless_share, 1)
-    return Statistic(TERM, shares.clip(max=1 - 1e-12), _OF_A_SHARE, (0, tolerated))
+    return Statistic(TERM, shares.clip(max=1 - 1e-12), _OF_A_SHARE, (0, tolerated), _TERM_EMPHASIS)
 
 
 def _memory(values: np.ndarray, records: Records, n_lags: int) -> np.ndarray:

@@ -14,20 +14,23 @@ from koopdict.equations.verdict import Check
 
 _MOST_NAMED = 4  # columns
 _SYMPTOMS = {
-    TERM: "the residuals of {} can be predicted by one more term",
+    TERM: "the residuals of {} follow a pattern that one more term would remove",
     MEMORY: "the residuals of {} remember each other",
-    SIZE: "the size of the residuals of {} depends on the level in another way",
+    SIZE: "the residuals of {} are too large at some levels, and too small at others",
     SPELLS: "the residuals of {} come in quiet and wild spells",
     TAILS: "the residuals of {} have heavy tails",
 }
+# What each means, with the most telling first. A wrong size alone can make other checks fail.
 _FAULTS_OF_A_FORCE = {
-    TERM: "It seems that a term or a delay is missing.",
-    MEMORY: "A term or a state is probably missing. For a position, set order=2.",
     SIZE: "The force probably depends on the state in another way.",
-    SPELLS: "The force's size is an average, and sampled paths will be too even.",
+    TERM: "It seems that a term or a delay is missing from the drift.",
+    MEMORY: "The drift probably lacks a term, or a state such as a velocity.",
+    SPELLS: "The force's size is an average over time and runs, so sampled paths will be too even.",
     TAILS: "The force's size includes its jumps, but sampled paths will have none.",
     CHANGE: "Trust neither sampled paths nor the force's size over such times.",
 }
+_NO_PULL = "A pull towards a centre, such as k*(m - x), may be missing."
+_OTHER_NOISE = 'The noise may be of another kind. Try noise="auto", "log" or "counts".'
 
 
 def differences(checks: Sequence[Check], has_a_force: bool) -> str:
@@ -41,17 +44,31 @@ def differences(checks: Sequence[Check], has_a_force: bool) -> str:
     changes = [check for check in failed if check.name.startswith(CHANGE)]
     if changes:
         symptoms.append(_of_a_change(max(changes, key=_excess)))
-    maker = "a random force with this drift" if has_a_force else "these equations with their noise"
-    return f"The data are not those of {maker}: {'; and '.join(symptoms)}."
+    listed = "; and ".join(symptoms)
+    if has_a_force:
+        return f"The data are not those of a random force with this drift: {listed}."
+    return f"These equations and their noise would not make such data: {listed}."
+
+
+def likely_fault_of_the_noise(checks: Sequence[Check]) -> str | None:
+    """Blame the noise if the residuals have no pattern, and only their sizes are wrong."""
+    failed = {check.name for check in checks if not check.passed}
+    return _OTHER_NOISE if failed & {SIZE, SPELLS, TAILS} and not failed & {TERM, MEMORY} else None
 
 
 def likely_fault_of_a_force(checks: Sequence[Check]) -> str | None:
     """Say what the gravest of the failed checks means for a stochastic equation."""
-    failed = [check.name for check in checks if not check.passed]
-    for name, fault in _FAULTS_OF_A_FORCE.items():
-        if any(each.startswith(name) for each in failed):
-            return fault
-    return None
+    failed = [check for check in checks if not check.passed]
+    faults = [
+        fault
+        for name, fault in _FAULTS_OF_A_FORCE.items()
+        if any(check.name.startswith(name) for check in failed)
+    ]
+    changes = [check for check in failed if check.name.startswith(CHANGE)]
+    worst = max(changes, key=_excess, default=None)
+    if worst and worst.observed < worst.expected[0]:  # the real path strays less
+        return f"{faults[0]} {_NO_PULL}"
+    return next(iter(faults), None)
 
 
 def _listed(columns: list[str]) -> str:
