@@ -99,8 +99,8 @@ def _build(group: str, settings: dict[str, Any]) -> Any:
 
 def _read(data: dict[str, Any], used: list[str]) -> Any:
     """Build the record. A table keeps the columns that the model uses, whatever they look like."""
-    is_table = data.get("_target_") == "koopdict.data.tables.read_table"
-    return _build("data", data | {"used": used} if is_table else data)
+    readers = "koopdict.data.tables.read_table", "koopdict.data.fields.read_fields"
+    return _build("data", data | {"used": used} if data.get("_target_") in readers else data)
 
 
 def _first_lines(error: Exception) -> str:

@@ -145,9 +145,9 @@ class Series(Record):
 class Scattered:
     """One run's readings along a line, at places that change with the time."""
 
-    times: np.ndarray  # (times,), strictly rising
-    places: np.ndarray  # (times, slots), rising in each row; NaN after a row's last reading
-    values: np.ndarray  # (times, slots, fields)
+    times: np.ndarray  # (readings,), in any order
+    places: np.ndarray  # (readings,)
+    values: np.ndarray  # (readings, fields)
 
 
 @dataclass(kw_only=True)

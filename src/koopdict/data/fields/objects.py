@@ -5,6 +5,7 @@ A complex field u becomes two real ones, u_re and u_im.
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import numpy as np
 from koopdict.data.arrays import is_complex
 from koopdict.data.containers import as_array, as_axis, as_times, is_many
 from koopdict.data.fields.axes import Dims, aligned, match_dims
-from koopdict.data.records import SPACE_NAMES, Fields
+from koopdict.data.fields.scattered import onto_a_grid
+from koopdict.data.records import SPACE_NAMES, Fields, Scattered
 from koopdict.errors import InputError
 
 _PART = re.compile(r"(.+)_(re|im)(_t)?")
@@ -27,6 +29,8 @@ def as_fields(
     """
     if isinstance(space[0], list | tuple) and is_many(space[0], 1):
         space = list(space[0])  # x=(x, y)
+    if len(space) == 1 and _are_scattered(u, space[0]):
+        return _scattered_fields(u, space[0], t, names)
     parts = list(u) if is_several(u, len(space)) else [u]
     first_times = t[0] if isinstance(t, list | tuple) and t else t
     coordinates = {"t": first_times, **dict(zip(SPACE_NAMES, space))}
@@ -49,6 +53,31 @@ def as_fields(
         taken = ", ".join(f"{dim} as {axis}" for axis, dim in dims.items())
         fields.notes.append(f"The dimensions were taken so: {taken}.")
     return fields
+
+
+def _are_scattered(u: Any, x: Any) -> bool:
+    """Tell whether each reading comes with a place of its own."""
+    first = next(iter(u.values()), None) if isinstance(u, Mapping) else u
+    return hasattr(first, "shape") and np.shape(x) == first.shape != ()
+
+
+def _scattered_fields(u: Any, x: Any, t: Any, names: list[str] | None) -> Fields:
+    """Take (readings,) values, places and times; or (times, slots) values and places."""
+    names = names or real_names([u if isinstance(u, Mapping) else {"u": u}])
+    values = stacked(u, names)
+    places, times = as_array(x, "x", gaps=True), as_array(t, "t")
+    if places.ndim > 2 or times.shape not in (places.shape, places.shape[:1]):
+        raise InputError(
+            f"With a place for each reading, t needs the shape {places.shape[:1]}, not {times.shape}."
+        )
+    times = np.broadcast_to(times.T, places.T.shape).T
+    is_placed = np.isfinite(places)
+    record = Fields(runs=[], names=names, times=[], space=[])
+    readings = Scattered(times[is_placed], places[is_placed], values[is_placed])
+    if len(np.unique(np.c_[readings.times, readings.places], axis=0)) < len(readings.times):
+        raise InputError("Two readings share their time and their place. Give their mean.")
+    times, places, values = onto_a_grid(readings, record)
+    return replace(record, runs=[values], times=[times], space=[places])
 
 
 def is_several(u: Any, dimension: int) -> bool:

@@ -1,6 +1,7 @@
 """Read fields on a grid: pick the arrays, and match their axes to the coordinates."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import astuple
 from itertools import pairwise, permutations
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from koopdict.data.fields.objects import real_names, stacked
 from koopdict.data.fields.tables import table_arrays
 from koopdict.data.labels import Names, as_list, find, identifiers, matches
 from koopdict.data.paths import find_files
-from koopdict.data.records import SPACE_NAMES, Fields
+from koopdict.data.records import SPACE_NAMES, Fields, Scattered
 from koopdict.data.roles import Role
 from koopdict.data.tables import text
 from koopdict.data.tables.choices import Choices
@@ -33,8 +34,12 @@ def read_fields(
     encoding: str | None = None,
     header: int | None = None,
     dayfirst: bool | None = None,
+    used: Sequence[str] = (),
 ) -> Fields:
-    """Read each file as a run of (time, *space, fields). docs/files.md explains the options."""
+    """Read each file as a run of (time, *space, fields). docs/files.md explains the options.
+
+    Without `field`, any arrays that have the names `used` in a law are read.
+    """
     sources = as_list(list(field.values()) if isinstance(field, Mapping) else field)
     names = ["u"] if isinstance(field, str) or not field else identifiers(as_list(list(field)))
     result = Fields(runs=[], names=names, times=[], space=[])
@@ -46,7 +51,9 @@ def read_fields(
         else:
             table, *_ = text.read_text(file, None, header, decimal, encoding, numbers_as_names=True)
             choices = Choices(time=as_list(time), dayfirst=dayfirst)
-            arrays = table_arrays(table, sources, as_list(space), choices, as_list(axes), result)
+            arrays = table_arrays(table, sources, as_list(space), choices, as_list(axes), result, used)
+        if not sources and (named := _named_in_a_law(arrays, used, [*as_list(space), *as_list(time)])):
+            sources, result.names = named, identifiers(named)
         coordinates, fields = _pick(arrays, sources, as_list(space), as_list(time), file)
         _account_for_arrays(result, arrays, coordinates, fields)
         _add_run(result, arrays, coordinates, fields, as_list(axes), file)
@@ -57,6 +64,7 @@ def read_fields(
     kept = originals(files, lambda i: result.runs[i].reshape(-1, 1), result)
     files, result.runs = [files[i] for i in kept], [result.runs[i] for i in kept]
     result.times = [result.times[i] for i in kept]
+    result.scattered = [result.scattered[i] for i in kept if result.scattered]
     _warn_of_time_units(result, [units[i] for i in kept], "files")
     if join:
         for file, (before, after) in zip(files[1:], pairwise(result.times)):
@@ -66,12 +74,24 @@ def read_fields(
                     "part before ends. Remove the overlap, or set data.join=false."
                 )
         result.runs, result.times = [np.concatenate(result.runs)], [np.concatenate(result.times)]
+        if result.scattered:
+            result.scattered = [Scattered(*map(np.concatenate, zip(*map(astuple, result.scattered))))]
     result.notes = list(dict.fromkeys(result.notes))
-    by_name = [dict(zip(names, np.moveaxis(run, -1, 0))) for run in result.runs]
+    by_name = [dict(zip(result.names, np.moveaxis(run, -1, 0))) for run in result.runs]
     result.names = real_names(by_name)
     result.runs = [stacked(run, result.names) for run in by_name]
     result.roles |= dict.fromkeys(result.names, Role.MEASURED)
     return result
+
+
+def _named_in_a_law(arrays: Arrays, used: Sequence[str], coordinates: list[str]) -> list[str]:
+    """List the arrays that a law names, after the only field if that is not among them."""
+    reserved = {*SPACE_NAMES, "t", *coordinates}
+    on_the_grid = [name for name, each in arrays.items() if sum(n > 1 for n in each.shape) > 1]
+    named = [name for name in arrays if name in used and name not in reserved]
+    if not named or set(named) & set(on_the_grid):
+        return sorted(named, key=lambda name: name not in on_the_grid)
+    return [*on_the_grid, *named] if len(on_the_grid) == 1 else []
 
 
 def are_frames(data: Any) -> bool:
@@ -80,10 +100,11 @@ def are_frames(data: Any) -> bool:
     return bool(frames) and all(hasattr(each, "iloc") and each.ndim == 2 for each in frames)
 
 
-def read_field_frames(data: Any, names: Sequence[str] = ()) -> Fields:
+def read_field_frames(data: Any, names: Sequence[str] = (), used: Sequence[str] = ()) -> Fields:
     """Read each DataFrame as a run, as its file would be read.
 
-    One field is called u, and several keep their names. `names` are those of a fitted model.
+    One field is called u, and several keep their names. `names` are those of a fitted model, and
+    `used` those in a law.
     """
     is_list = isinstance(data, list | tuple)
     result = Fields(runs=[], names=list(names), times=[], space=[])
@@ -94,8 +115,10 @@ def read_field_frames(data: Any, names: Sequence[str] = ()) -> Fields:
             raise InputError(f"{source} is empty. Give a table with a field's measurements.")
         table = frame_as_table(frame, source, index_may_be_time=True)
         wanted = result.names if len(result.names) > 1 else []
-        arrays = table_arrays(table, wanted, [], Choices(), [], result)
+        arrays = table_arrays(table, wanted, [], Choices(), [], result, [*used, *names])
         on_the_grid = [name for name, stored in arrays.items() if not _is_vector(stored)]
+        if len(named := _named_in_a_law(arrays, used, [])) > 1:
+            on_the_grid = list(dict.fromkeys([*on_the_grid, *named]))
         if len(result.names) == 1 and len(on_the_grid) > 1:
             wanted = result.names
         coordinates, fields = _pick(arrays, wanted or on_the_grid, [], [], source)
@@ -224,7 +247,12 @@ def _add_run(
         values = values if is_complex(values) else real(values, f"{file}: {name}")
         named = [spanning.get((dim,), "") for dim in arrays[name].long_dims]
         known = named if named and all(named) else axes
-        if len(fields) > 1 and values.ndim == len(coordinates) - 1:  # it is constant in time
+        shape = tuple(map(len, grid.values()))
+        is_in_time = named == coordinates[:1] or values.shape == shape[:1] != shape[1:]
+        if len(fields) > 1 and is_in_time:  # and the same at all places
+            values = np.broadcast_to(values.reshape(-1, *[1] * (len(shape) - 1)), shape)
+            known = coordinates
+        elif len(fields) > 1 and values.ndim == len(coordinates) - 1:  # it is constant in time
             values = np.broadcast_to(values, (len(grid[coordinates[0]]), *values.shape))
             known = [coordinates[0], *(c for c in known or coordinates if c != coordinates[0])]
         orders = _axis_orders(values.shape, meshes, grid, known, f"{file}: {name}")
@@ -251,7 +279,7 @@ def _add_run(
         a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-3 * np.diff(a).min())
         for a, b in zip(space, result.space)
     )
-    if result.runs and not same_grid:
+    if result.runs and not (same_grid and len(result.scattered) in (0, len(result.runs) + 1)):
         raise InputError(
             f"{file} has another spatial grid than the files before it. "
             "Interpolate the runs onto one grid."

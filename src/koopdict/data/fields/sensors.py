@@ -1,6 +1,7 @@
 """A field from a logger's table, whose columns are sensors named by their place, such as T5cm."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -37,14 +38,18 @@ def sensors_in(table: Table) -> dict[str, Sensors]:
     return {name: sensors for name, sensors in found.items() if len(sensors) >= _FEWEST_SENSORS}
 
 
-def sensor_arrays(table: Table, fields: list[str], choices: Choices, record: Fields) -> Arrays:
+def sensor_arrays(table: Table, fields: list[str], choices: Choices, record: Fields, used: Collection[str]) -> Arrays:
     """Give the time, the places `x` and the chosen quantities, as (times, places).
 
-    Without a choice, the quantity with the most sensors is read. The record is told the rest.
+    Without a choice, those that a law has `used` are read, or else the one with the most sensors.
+    Another column that it uses is the same at all places. The record is told the rest.
     """
     quantities = sensors_in(table)
     names = list(quantities)
+    in_time = [name for name in table.names if name in {*fields, *used} - {*names, "t", "x"}]
+    fields = [name for name in fields if name not in in_time]
     chosen = [names[find(name, names, table.source, "field")] for name in fields]
+    chosen = chosen or [name for name in names if name in used]
     if not chosen:
         chosen = [max(names, key=lambda name: len(quantities[name]))]
         if len(names) > 1:
@@ -60,7 +65,7 @@ def sensor_arrays(table: Table, fields: list[str], choices: Choices, record: Fie
     unit = next(iter(quantities[chosen[0]].values()))["unit"]
     places = {name: _places(table, quantities[name], unit) for name in chosen}
     columns = [table.names[index] for name in chosen for index in places[name]]
-    series = as_record([table], replace(choices, columns=columns))
+    series = as_record([table], replace(choices, columns=[*columns, *in_time]))
     if series.times is None or len(series.times) > 1:
         cure = "Name its column with data.time, and give each run a file."
         if table.is_frame:
@@ -78,12 +83,13 @@ def sensor_arrays(table: Table, fields: list[str], choices: Choices, record: Fie
         ),
         "x": replace(Stored.of(x, dims[1:]), unit=unit),
     }
-    readings = dict(zip(columns, series.trajectories[0].T))
+    readings = dict(zip([*columns, *in_time], series.trajectories[0].T))
     for name in chosen:
         values = np.full((len(series.times[0]), len(x)), np.nan)
         for index, place in places[name].items():
             values[:, np.searchsorted(x, place)] = readings[table.names[index]]
         arrays[name] = Stored.of(values, dims)
+    arrays |= {name: Stored.of(readings[name], dims[:1]) for name in in_time}
     listed = listing([f"{place:g}" for place in x])
     record.notes.append(f"The sensors' names gave their places: {listed} {unit}.")
     return arrays

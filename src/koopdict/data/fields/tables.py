@@ -1,14 +1,16 @@
-"""Fields from a table, which has a row for each point of the grid or a column for each time."""
+"""Fields from a table, which has a row for each reading or a column for each time."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from koopdict.data.arrays import Arrays, Stored
+from koopdict.data.fields.scattered import onto_a_grid
 from koopdict.data.fields.sensors import sensor_arrays, sensors_in
 from koopdict.data.labels import TIME, find, identifier, listing, matches
-from koopdict.data.records import Fields
+from koopdict.data.records import Fields, Scattered
 from koopdict.data.roles import Role
 from koopdict.data.tables import counters
 from koopdict.data.tables.cells import to_number
@@ -30,15 +32,19 @@ def table_arrays(
     choices: Choices,
     axes: list[str],
     record: Fields,
+    used: Collection[str] = (),
 ) -> Arrays:
-    """The table's coordinates and fields, with named axes. The record is told how it was read."""
+    """The table's coordinates and fields, with named axes. The record is told how it was read.
+
+    `used` are the names in a law, which may mean further columns of a logger's table.
+    """
     time = choices.time
     slices = {i: x for i, label in enumerate(table.labels) if (x := SLICE.fullmatch(label))}
     if len(slices) > 1:
         record.roles |= {table.titles[index]: Role.VALUES for index in slices}
         table = _lengthen(table, slices, (fields or ["u"])[0], space, time, axes)
     elif not matches((space or ["x"])[0], table.titles) and sensors_in(table):
-        return sensor_arrays(table, fields, choices, record)
+        return sensor_arrays(table, fields, choices, record, used)
     record.warnings += table.warnings
     titles = table.titles
     space = space or ["x", *(["y"] if matches("y", titles) and "y" not in fields else [])]
@@ -60,7 +66,8 @@ def table_arrays(
         raise InputError(
             f"{table.place(repeat)} repeats a point of the grid. Remove it, or check data.space."
         )
-    if rows < np.prod(shape):
+    is_full = rows == np.prod(shape)
+    if not is_full and len(space) > 1:
         raise InputError(
             f"{table.source} has {rows} rows, but its coordinates span a grid of {shape}. "
             "Give every point a row, or check data.space and data.time."
@@ -71,10 +78,16 @@ def table_arrays(
     record.roles |= {
         titles[i]: table.roles.get(i, table.reason_to_leave_out(i)) for i in range(len(titles))
     }
-    arrays = {dim: Stored.of(values, (dim,)) for dim, values in zip(dims, points)}
-    for i in [find(name, titles, table.source, "field") for name in fields] or others:
-        arrays[titles[i]] = Stored.of(table.numbers(i)[first_rows].reshape(shape), dims)
-    return arrays
+    chosen = [find(name, titles, table.source, "field") for name in fields] or others
+    values = np.reshape([table.numbers(i) for i in chosen], (len(chosen), rows)).T
+    if is_full:
+        values = values[first_rows].reshape(*shape, len(chosen))
+    elif chosen:
+        readings = Scattered(table.numbers(keys[0]), table.numbers(keys[1]), values)
+        *grid, values = onto_a_grid(readings, record)
+        points = tuple(grid)
+    arrays = {dim: Stored.of(each, (dim,)) for dim, each in zip(dims, points)}
+    return arrays | {titles[i]: Stored.of(values[..., j], dims) for j, i in enumerate(chosen)}
 
 
 def _lengthen(

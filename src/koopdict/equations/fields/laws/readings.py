@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from koopdict.data.records import Fields, Series
+from koopdict.data.records import Fields, Scattered, Series
 from koopdict.equations.fields.laws.domain import edge_signal
 from koopdict.equations.fields.outages import driven_stretches
 from koopdict.equations.integration.signals import Inputs, likely_kind
@@ -76,11 +76,10 @@ def readings_of(model: Equations, record: Fields) -> FieldReadings:
     places = np.broadcast_to(x, grid.shape[:2])
     run_times = record.times
     if record.scattered:
-        run_times = [each.times for each in record.scattered]
+        run_times, table = _in_slots(record.scattered)
         signals = {name: _at_other_times(each, record, run_times) for name, each in signals.items()}
-        places = _stacked([each.places for each in record.scattered])
-        values = _stacked([each.values for each in record.scattered])
-        columns = {name: values[..., record.names.index(name)] for name in model.sensors}
+        places = table[..., 0]
+        columns = {name: table[..., 1 + record.names.index(name)] for name in model.sensors}
 
     sensors = [
         (quantity, slot)
@@ -185,10 +184,20 @@ def _at_other_times(signal: np.ndarray, record: Fields, times: list[np.ndarray])
     )
 
 
-def _stacked(tables: list[np.ndarray]) -> np.ndarray:
-    """Join the runs' (times, slots, ...) tables, with NaN in the slots that a run lacks."""
-    width = max(table.shape[1] for table in tables)
-    stacked = np.full((sum(map(len, tables)), width, *tables[0].shape[2:]), np.nan)
-    for table, end in zip(tables, np.cumsum(list(map(len, tables)))):
-        stacked[end - len(table) : end, : table.shape[1]] = table
-    return stacked
+def _in_slots(runs: list[Scattered]) -> tuple[list[np.ndarray], np.ndarray]:
+    """Give each run's times, and the (samples, slots, 1 + fields) places and values at them.
+
+    A time's readings fill its slots by rising place, and leave the other slots NaN.
+    """
+    run_times, samples, cells = [], [], []
+    for run in runs:
+        order = np.lexsort([run.places, run.times])
+        times, rows = np.unique(run.times[order], return_inverse=True)
+        samples.append(sum(map(len, run_times)) + rows)
+        run_times.append(times)
+        cells.append(np.c_[run.places, run.values][order])
+    sample = np.concatenate(samples)
+    slot = np.arange(len(sample)) - sample.searchsorted(sample)
+    table = np.full((sample[-1] + 1, slot.max() + 1, cells[0].shape[1]), np.nan)
+    table[sample, slot] = np.concatenate(cells)
+    return run_times, table
