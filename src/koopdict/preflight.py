@@ -8,7 +8,7 @@ from typing import Any
 from koopdict import settings as rules
 from koopdict.data.labels import as_list, states_among
 from koopdict.errors import InputError
-from koopdict.formulas.law import read_any_law
+from koopdict.formulas.law import read_any_law, read_law
 from koopdict.formulas.spelling import check_parameters
 from koopdict.formulas.syntax import parse
 
@@ -72,7 +72,9 @@ def names_in_use(settings: dict[str, Any]) -> list[str]:
     estimator, dictionary = _ours(settings, "estimator"), _ours(settings, "dictionary")
     names = [*as_list(estimator.get("inputs")), *_symbols(dictionary)]
     if "path" in dictionary:
-        names += read_any_law(rules.law_text(dictionary["path"], dictionary.get("text"))).names
+        text = rules.law_text(dictionary["path"], dictionary.get("text"))
+        of_fields = estimator.get("_target_") == "koopdict.PDEFind"
+        names += (read_law(text, fields=()) if of_fields else read_any_law(text)).names
     if isinstance(noise := estimator.get("noise"), dict):
         names += [name for name in noise.values() if isinstance(name, str)]
     return names

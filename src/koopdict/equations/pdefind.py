@@ -20,7 +20,7 @@ from koopdict.equations.posing.field import pose_field
 from koopdict.equations.posing.law import law_in
 from koopdict.equations.posing.posed import Posed
 from koopdict.errors import InputError, KoopdictWarning
-from koopdict.training.columns import names_in_use
+from koopdict.formulas.law import read_law
 from koopdict.training.solver import Solver
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class PDEFind(EquationEstimator):
 
         Several runs on one grid are a list, with a list for t. A coordinate may be just its step.
         A complex field u gets two equations, for u_re and u_im. A DataFrame without x and t is read
-        as its file would be, and gives them itself. Scattered readings have an x that is shaped as u.
+        as its file would be, and gives them itself. For scattered readings, x is shaped as u.
         """
         return self.fit_record(self.record(u, y, x=x, t=t, z=z))
 
@@ -108,14 +108,15 @@ class PDEFind(EquationEstimator):
         """Give the data of `fit` as a record."""
         if _is_table(u, [x, y, z], t):
             law = law_in(self.dictionary)[0]
-            return read_field_frames(u, used=names_in_use(self.dictionary, None) if law else ())
+            return read_field_frames(u, used=read_law(law.text, fields=()).names if law else ())
         if x is None or t is None:
             raise InputError(
                 "Give the field's places as x and its times as t. Only a DataFrame that holds "
                 "both, such as one with the columns t, T5cm, T10cm and T20cm, needs neither."
             )
         fields = as_fields(u, [x, *(each for each in (y, z) if each is not None)], t)
-        if not fields.dims and len(fields.runs[0]) in fields.runs[0].shape[1:-1]:
+        is_labelled = fields.dims or fields.scattered
+        if not is_labelled and len(fields.runs[0]) in fields.runs[0].shape[1:-1]:
             fields.notes.append("The field is square; its first axis was taken as time.")
         return fields
 

@@ -27,10 +27,11 @@ class Kind(StrEnum):
     LAW_WITH_FORCE = "law with force"
     FIELD = "field"  # a regression on a field's derivatives
     SPARSE_FIELD = "sparse field"  # chosen and fitted by its solution
-    FIELD_LAW = "field law"
+    FIELD_LAW = "field law"  # written, and fitted by its solution along a line
+    WEAK_LAW = "weak field law"  # the same in more dimensions, by a regression
 
 
-LAWS = Kind.LAW, Kind.LAW_WITH_FORCE, Kind.FIELD_LAW
+LAWS = Kind.LAW, Kind.LAW_WITH_FORCE, Kind.FIELD_LAW, Kind.WEAK_LAW
 FORCES = Kind.FORCE, Kind.LAW_WITH_FORCE
 FIELDS = Kind.FIELD, Kind.SPARSE_FIELD
 
@@ -186,7 +187,9 @@ RULES: dict[str, Sequence[Rule]] = {
     "criterion": [
         Rule("note", [Kind.FORCE, *LAWS], "the likelihood, not a regression, chose the terms")
     ],
-    "derivative": [Rule("note", [Kind.TARGETS, Kind.FORCE, *LAWS], "no derivative was needed")],
+    "derivative": [
+        Rule("note", [Kind.TARGETS, *FORCES, Kind.LAW, Kind.FIELD_LAW], "no derivative was needed")
+    ],
     "solver": [
         _NOT_TRAINED,
         Rule("warn", [Kind.FORCE], "a drift has no L1 penalty, so all its terms were kept", [_L1]),

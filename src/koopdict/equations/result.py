@@ -127,7 +127,7 @@ class Result:
         terms, parameters = model.dictionary.names(), self.parameters
         coefficients = {name: model.coefficients[place] for name, place in model.places.items()}
         names = dict.fromkeys([*model.parameters, *model.law.undefined])
-        used = {*parameters, *model.constants, *model.columns, model.time_name}
+        used = {*parameters, *model.constants, *model.columns, *model.arguments, model.time_name}
         score = np.mean(list(scores.r_squared.values()))
         return {
             "method": str(self.kind),
@@ -157,7 +157,7 @@ class Result:
         }
 
     def _information_criteria(self) -> dict[str, float | None]:
-        if self.fit is None or self.curvature is None:
+        if self.fit is None or self.curvature is None or self.kind == Kind.WEAK_LAW:
             return dict.fromkeys(["deviance", "aic", "bic"])
         # The numbers may have been corrected: towards the maximum, or away from it for a bias.
         fit = min(self.fit, self.curvature.fit, key=lambda each: each.full_deviance)

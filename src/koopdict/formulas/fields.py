@@ -9,7 +9,8 @@ from koopdict.formulas.lines import NAME, OPERATORS, Line
 from koopdict.formulas.syntax import Node, named
 
 HIGHEST_ORDER = 4  # of a law in space
-_SIGNS_OF_A_FIELD = re.compile(rf"\bd[xyz] ?\(|\( ?[xyz] ?=|(?:^|;)\s*{NAME}_tt?\s*=", re.MULTILINE)
+_RATE = re.compile(rf"(?:^|;)\s*{NAME}_tt?\s*=", re.MULTILINE)
+_SPACE = re.compile(r"\bd[xyz] ?\(|\( ?[xyz] ?=|\w_xx\b")
 
 
 class Derivative(NamedTuple):
@@ -35,9 +36,14 @@ class Condition(NamedTuple):
     value: Node
 
 
-def may_be_of_fields(text: str) -> bool:
-    """Tell whether a law's text has something that suggests fields."""
-    return bool(_SIGNS_OF_A_FIELD.search(text))
+def speaks_of_space(text: str) -> bool:
+    """Tell whether a law's text has an edge, a dx(…) or a second derivative in space."""
+    return bool(_SPACE.search(text))
+
+
+def has_a_fields_rate(text: str) -> bool:
+    """Tell whether a line begins with u_t =, which in an ODE's law would define a name."""
+    return bool(_RATE.search(text))
 
 
 def as_derivative(name: str, fields: Collection[str]) -> Derivative | None:

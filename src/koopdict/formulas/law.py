@@ -1,5 +1,6 @@
 """A law as it is written on paper: what its lines say, when they are put together."""
 
+import contextlib
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -13,8 +14,9 @@ from koopdict.formulas.fields import (
     Condition,
     check_for_fields,
     expanded,
+    has_a_fields_rate,
     left_side_of,
-    may_be_of_fields,
+    speaks_of_space,
 )
 from koopdict.formulas.lines import NAME, Line, read_lines, without_primes
 from koopdict.formulas.shapes import Shape, function_of, level_name
@@ -132,7 +134,10 @@ def read_any_law(text: str) -> Statements:
     try:
         return read_law(text)
     except InputError:
-        if not may_be_of_fields(text):
+        if not speaks_of_space(text):
+            if has_a_fields_rate(text):
+                with contextlib.suppress(InputError):
+                    return read_law(text, fields=())
             raise
     return read_law(text, fields=())
 

@@ -114,10 +114,11 @@ def test_a_table_with_a_row_for_each_point(tmp_path):
     assert_is_u(read_fields(file))
     file.write_text("\n".join(["site,x,t,u", *(f"A,{row}" for row in rows)]))
     assert_is_u(read_fields(file))
-    for damaged, message in [(rows[1:], "11 rows"), ([*rows, rows[0]], "row 14 repeats")]:
-        file.write_text("\n".join(["x,t,u", *damaged]))
-        with pytest.raises(InputError, match=message):
-            read_fields(file)
+    file.write_text("\n".join(["x,t,u", *rows[1:]]))
+    assert np.argwhere(np.isnan(read_fields(file).runs[0])).tolist() == [[0, 2, 0]]
+    file.write_text("\n".join(["x,t,u", *rows, rows[0]]))
+    with pytest.raises(InputError, match="row 14 repeats"):
+        read_fields(file)
 
 
 @pytest.mark.parametrize(

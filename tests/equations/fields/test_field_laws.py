@@ -161,3 +161,32 @@ def test_law_of_an_ode_keeps_its_meaning():
     assert SINDy(Law("u_t = k*u_x")).fit(table).parameters_["k"] == pytest.approx(2, rel=0.02)
     with pytest.raises(InputError, match="PDEFind"):
         SINDy(Law(COOLED)).fit(table)
+
+
+def drifting_waves(x, t):
+    """A solution of u_t = 0.1 u_xx - u_x."""
+    return sum(np.exp(-0.1 * k**2 * t) * np.sin(k * (x - t) + k) for k in (1, 2))
+
+
+def test_scattered_readings_with_a_law_and_with_none():
+    t = np.linspace(0, 2, 24)
+    x = np.random.default_rng(1).uniform(0, 2 * np.pi, (24, 50))
+    u = noisy(drifting_waves(x, t[:, None]))
+    law = Law("u_t = D*u_xx - v*u_x; u(x=0) = u(x=2*pi)", init={"D": 0.2, "v": 0.5})
+    assert fitted(law, u, x=x, t=t).parameters_ == pytest.approx({"D": 0.1, "v": 1}, rel=0.02)
+    table = pd.DataFrame({"t": t.repeat(50), "x": x.ravel(), "u": u.ravel()})
+    found = PDEFind().fit(table).coefficients_["u"]
+    assert found == pytest.approx({"u_x": -1, "u_xx": 0.1}, rel=0.05)
+
+
+def test_weak_form_serves_in_two_dimensions():
+    x, y, t = np.linspace(0, 6, 24), np.linspace(0, 5, 20), np.linspace(0, 1.5, 16)
+    times, across, along = np.meshgrid(t, x, y, indexing="ij")
+    u = noisy(drifting_waves(across, times) + np.exp(-0.1 * times) * np.cos(along))
+    model = fitted("u_t = dx(D*u_x) + dy(D*u_y) - v*u_x", u, x=x, y=y, t=t)
+    assert model.parameters_ == pytest.approx({"D": 0.1, "v": 1}, rel=0.03)
+    summary = model.summary()
+    assert summary["fit"]["verdict"] == "explains"
+    assert any("not by its solution" in note for note in summary["notes"])
+    with pytest.raises(InputError, match=r"Line 2 .*cannot be found"):
+        fitted("u_t = D*u_xx\nu_y(y=0) = h*u", u, x=x, y=y, t=t)

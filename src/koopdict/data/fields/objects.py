@@ -58,7 +58,7 @@ def as_fields(
 def _are_scattered(u: Any, x: Any) -> bool:
     """Tell whether each reading comes with a place of its own."""
     first = next(iter(u.values()), None) if isinstance(u, Mapping) else u
-    return hasattr(first, "shape") and np.shape(x) == first.shape != ()
+    return np.ndim(x) > 0 and np.shape(x) == getattr(first, "shape", None)
 
 
 def _scattered_fields(u: Any, x: Any, t: Any, names: list[str] | None) -> Fields:
@@ -68,7 +68,7 @@ def _scattered_fields(u: Any, x: Any, t: Any, names: list[str] | None) -> Fields
     places, times = as_array(x, "x", gaps=True), as_array(t, "t")
     if places.ndim > 2 or times.shape not in (places.shape, places.shape[:1]):
         raise InputError(
-            f"With a place for each reading, t needs the shape {places.shape[:1]}, not {times.shape}."
+            f"Beside scattered places, t needs the shape {places.shape[:1]}, not {times.shape}."
         )
     times = np.broadcast_to(times.T, places.T.shape).T
     is_placed = np.isfinite(places)

@@ -51,8 +51,12 @@ def read_fields(
         else:
             table, *_ = text.read_text(file, None, header, decimal, encoding, numbers_as_names=True)
             choices = Choices(time=as_list(time), dayfirst=dayfirst)
-            arrays = table_arrays(table, sources, as_list(space), choices, as_list(axes), result, used)
-        if not sources and (named := _named_in_a_law(arrays, used, [*as_list(space), *as_list(time)])):
+            arrays = table_arrays(
+                table, sources, as_list(space), choices, as_list(axes), result, used
+            )
+        if not sources and (
+            named := _named_in_a_law(arrays, used, [*as_list(space), *as_list(time)])
+        ):
             sources, result.names = named, identifiers(named)
         coordinates, fields = _pick(arrays, sources, as_list(space), as_list(time), file)
         _account_for_arrays(result, arrays, coordinates, fields)
@@ -75,7 +79,9 @@ def read_fields(
                 )
         result.runs, result.times = [np.concatenate(result.runs)], [np.concatenate(result.times)]
         if result.scattered:
-            result.scattered = [Scattered(*map(np.concatenate, zip(*map(astuple, result.scattered))))]
+            result.scattered = [
+                Scattered(*map(np.concatenate, zip(*map(astuple, result.scattered))))
+            ]
     result.notes = list(dict.fromkeys(result.notes))
     by_name = [dict(zip(result.names, np.moveaxis(run, -1, 0))) for run in result.runs]
     result.names = real_names(by_name)

@@ -10,6 +10,7 @@ _FEWEST_PER_SENSOR = 3  # readings, on average
 _LEAST_FILLED = 0.5  # of a grid that only has gaps
 
 _FEWEST_IN_A_SNAPSHOT = 12  # readings; times with fewer are pooled with the next
+_POOLED = 1.5  # times the root of all the readings, so that space and time are resolved alike
 _FEWEST_SNAPSHOTS = 2
 _MOST_SPLINES = 200
 _DEGREE = 5
@@ -33,14 +34,16 @@ def onto_a_grid(readings: Scattered, record: Fields) -> tuple[np.ndarray, np.nda
         values = np.full((len(times), len(places), readings.values.shape[1]), np.nan)
         values[rows, columns] = readings.values
         if share < 1:
-            record.notes.append(f"{1 - share:.1%} of the grid's points have no reading, and are gaps.")
+            record.notes.append(
+                f"{1 - share:.1%} of the grid's points have no reading, and are gaps."
+            )
         return times, places, values
 
     snapshots = _snapshots(rows)
     if len(snapshots) < _FEWEST_SNAPSHOTS:
         raise InputError(
-            f"{len(rows)} readings at {len(places)} places and {len(times)} times fill no grid, and "
-            "are too few to be scattered ones. Check which columns hold the space and the time."
+            f"{len(rows)} readings at {len(places)} places and {len(times)} times fill no grid, "
+            "and are too few to be scattered ones. Check which columns hold the space and the time."
         )
     count = min(int(np.median(list(map(len, snapshots)))), _MOST_SPLINES)
     x = record.space[0] if record.scattered else np.linspace(places[0], places[-1], count)
@@ -57,9 +60,13 @@ def onto_a_grid(readings: Scattered, record: Fields) -> tuple[np.ndarray, np.nda
 
 def _snapshots(rows: np.ndarray) -> list[np.ndarray]:
     """Group the readings by their (readings,) numbers of times, with enough in each group."""
+    counts = np.bincount(rows)
+    size = _FEWEST_IN_A_SNAPSHOT
+    if np.median(counts) < size:  # the times are scattered too
+        size = max(size, round(_POOLED * len(rows) ** 0.5))
     ends = [0]
-    for end in np.bincount(rows).cumsum().tolist():
-        if end - ends[-1] >= _FEWEST_IN_A_SNAPSHOT:
+    for end in counts.cumsum().tolist():
+        if end - ends[-1] >= size:
             ends.append(end)
     return np.split(np.argsort(rows, kind="stable"), ends[1:-1])
 

@@ -38,7 +38,9 @@ def sensors_in(table: Table) -> dict[str, Sensors]:
     return {name: sensors for name, sensors in found.items() if len(sensors) >= _FEWEST_SENSORS}
 
 
-def sensor_arrays(table: Table, fields: list[str], choices: Choices, record: Fields, used: Collection[str]) -> Arrays:
+def sensor_arrays(
+    table: Table, fields: list[str], choices: Choices, record: Fields, used: Collection[str]
+) -> Arrays:
     """Give the time, the places `x` and the chosen quantities, as (times, places).
 
     Without a choice, those that a law has `used` are read, or else the one with the most sensors.

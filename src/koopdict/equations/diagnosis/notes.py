@@ -57,7 +57,7 @@ def _roles(result: Result) -> list[str]:
         "inputs": [name for name in model.inputs if name not in doses],
         "doses": doses,
         "hidden states": model.hidden,
-        "fitted starts": model.unknown_starts,
+        "fitted starts": [] if result.kind == Kind.WEAK_LAW else model.unknown_starts,
     }
     return [f"Taken as {role}: {', '.join(names)}." for role, names in roles.items() if names]
 

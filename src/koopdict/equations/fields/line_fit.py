@@ -42,9 +42,5 @@ class LineFit(SolutionFit):
         """(sensors,) as they were fitted; empty if there are none."""
 
     @abstractmethod
-    def pointwise_variables(self) -> dict[str, np.ndarray]:
-        """Give the (samples × points,) fields, derivatives, place and time along the solution."""
-
-    @abstractmethod
     def stretches(self) -> list[Advanced]:
         """Give each run's solution beside its readings."""

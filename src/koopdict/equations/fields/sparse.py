@@ -181,6 +181,7 @@ class FieldFit(LineFit):
         return bool(np.square(from_the_stencils).mean() < np.square(self.misfit).mean())
 
     def pointwise_variables(self) -> dict[str, np.ndarray]:
+        """Give the (samples × points,) fields, derivatives, place and time along the solution."""
         values, clock = self.variables, self.ode.time
         by_point = [{clock: named(clock), **each} for each in self.likelihood.grid.variables]
         zeros = np.zeros(len(self.data.times))

@@ -15,8 +15,10 @@ from koopdict.equations.fields.laws.domain import (
     sides_to_follow,
 )
 from koopdict.equations.fields.laws.readings import FieldReadings, readings_of
+from koopdict.equations.fields.laws.weak import Rates
 from koopdict.equations.fields.library import Standard
 from koopdict.equations.fields.outages import of_working_sensors
+from koopdict.equations.fields.rows import field_rows
 from koopdict.equations.fields.sparse import FEW
 from koopdict.equations.model.equations import Equations
 from koopdict.equations.plan import Kind, Settings, check_settings_for
@@ -30,6 +32,11 @@ from koopdict.formulas.law import read_law
 from koopdict.formulas.syntax import parse
 
 _MOST_PLACES = 256  # more would cost memory, and the mesh could not tell them apart
+_MOST_POINTS = 100_000  # of a weak form, at which each trial evaluates the law
+_BY_ITS_WEAK_FORM = (
+    "In two or three dimensions a law is fitted by its derivatives, not by its solution. Its edges "
+    "and its start are not used, here or in simulate, and its intervals leave out the grid's error."
+)
 _FEWEST_TO_JOIN = 5  # sensors, whose ends can be compared with their neighbours
 _FAR = 0.5  # of a dense grid's span: an edge so far beyond it may be a slip
 
@@ -38,18 +45,23 @@ def pose_field_law(fields: Fields, settings: Settings) -> Posed:
     law, others = laws.law_in(settings.dictionary)
     assert law is not None
     check_settings_for(settings, Kind.FIELD_LAW)
-    if len(fields.space) > 1:
-        raise InputError("A Law is fitted along a line. For these fields, list its terms as Terms.")
     fields = _named_as_in(law, fields)
     model = _blank_model(law, others, fields, settings)
-    usable = usable_part(model, fields)
-    model = _with_edges(replace(model, space=usable.space), usable)
-    data = measured(model, usable)
-    notes = [*data.notes, Domain.of(model).described()]
+    pose = _on_a_line if len(fields.space) == 1 else _in_its_weak_form
+    posed = pose(model, fields, settings)
+    notes = list(posed.notes)
     if left_out := [name for name in fields.names if name not in model.columns]:
         notes.append(
             f"The law does not use these fields, so they were left out: {listing(left_out)}."
         )
+    return replace(posed, notes=notes)
+
+
+def _on_a_line(model: Equations, fields: Fields, settings: Settings) -> Posed:
+    usable = usable_part(model, fields)
+    model = _with_edges(replace(model, space=usable.space), usable)
+    data = measured(model, usable)
+    notes = [*data.notes, Domain.of(model).described()]
     if dropped := sorted(set(fields.space[0].tolist()) - set(usable.space[0].tolist())):
         places = listing([f"{x:g}" for x in dropped])
         notes.append(f"The readings at x = {places} were left out, as too few or too close.")
@@ -57,6 +69,30 @@ def pose_field_law(fields: Fields, settings: Settings) -> Posed:
     return posed_as_a_law(
         fields, settings, Kind.FIELD_LAW, model, replace(data, notes=notes), warnings
     )
+
+
+def _in_its_weak_form(model: Equations, fields: Fields, settings: Settings) -> Posed:
+    """Only the equations themselves count, so all their fields must have been measured."""
+    law = model.law
+    if unmeasured := [*model.hidden, *model.observed]:
+        raise law.line_with(unmeasured[0]).error(
+            "in two or three dimensions, each field with an equation must be measured as it is. "
+            "Give them all, or fit along a line."
+        )
+    in_rates = {name for rate in law.rates.values() for name in rate.names}
+    if elsewhere := [name for name in model.constants if name not in in_rates]:
+        raise law.line_with(law.function_of(elsewhere[0]) or elsewhere[0]).error(
+            "in two or three dimensions, a constant at an edge or in the start cannot be found. "
+            "Remove the line, or fit along a line."
+        )
+    columns = list(map(fields.names.index, model.columns))
+    fields = replace(fields, runs=[run[..., columns] for run in fields.runs], names=model.columns)
+    edges = edges_in(fields, model.names)
+    model = replace(model, edges=edges, periodic=edges in ("periodic", "repeated"))
+    rows, method, notes = field_rows(model, fields, settings.derivative)
+    data = Rates.of_rows(model, rows.thinned(_MOST_POINTS, np.random.default_rng(settings.seed)))
+    posed = posed_as_a_law(fields, settings, Kind.WEAK_LAW, model, data, [])
+    return replace(posed, derivative=method, notes=[_BY_ITS_WEAK_FORM, *notes])
 
 
 def _named_as_in(law: Law, fields: Fields) -> Fields:
@@ -200,7 +236,8 @@ def _with_edges(model: Equations, fields: Fields, may_be_a_ring: bool = True) ->
     if may_be_a_ring and is_telling and not law.conditions:
         edges = edges_in(fields, model.sensors)
         if edges in ("periodic", "repeated"):
-            return replace(model, periodic=True, edges=edges)
+            # Scattered readings come as near to each end as to each other, so no step is missing.
+            return replace(model, periodic=True, edges="repeated" if fields.scattered else edges)
 
     ends = Domain.of(model).ends
     is_at_an_end = np.isclose(ends, x[[0, -1]], rtol=0, atol=1e-3 * np.ptp(ends))

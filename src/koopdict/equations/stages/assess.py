@@ -14,7 +14,9 @@ from koopdict.equations.diagnosis.regression_errors import with_regression_error
 from koopdict.equations.diagnosis.replicas.paths import has_white_innovations
 from koopdict.equations.diagnosis.scores import held_out_score, scores_of
 from koopdict.equations.fields.laws.likelihood import FieldLawFit
+from koopdict.equations.fields.laws.weak import Rates
 from koopdict.equations.fields.line_fit import LineFit
+from koopdict.equations.fields.stretches import Stretches
 from koopdict.equations.likelihood import bias
 from koopdict.equations.likelihood.curvature import Curvature
 from koopdict.equations.likelihood.fit import Fit
@@ -48,6 +50,11 @@ def assess(state: State, in_haste: bool = False) -> Result:
         result = replace(
             result, rivals=rivals.with_other_terms(result, contenders, were_terms_listed=True)
         )
+    if isinstance(posed.measurements, Rates):
+        verdict, stretches = Stretches(result.model, posed.record).judge(
+            result.model, posed.measurements.regression
+        )
+        result = replace(result, verdict=verdict, stretches=stretches)
     if posed.model.space and posed.settings.dictionary is None:
         forms = standard_library(posed.record, posed.settings).forms()
         result = field_regression.spelled_out(result, forms)

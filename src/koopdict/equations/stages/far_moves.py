@@ -7,7 +7,6 @@ import numpy as np
 
 from koopdict.equations.diagnosis.causes import late_input
 from koopdict.equations.diagnosis.rivals import contenders_in, rival_terms
-from koopdict.equations.fields.line_fit import LineFit
 from koopdict.equations.fields.sparse import FieldFit
 from koopdict.equations.likelihood import annealing, noise
 from koopdict.equations.likelihood.fit import Fit
@@ -72,8 +71,7 @@ def _along_a_field(
     as a series, and the likelihood can finish a guess that has the series' shape.
     """
     fit = scorer.bind(estimate)
-    assert isinstance(fit, LineFit)
-    everywhere = fit.pointwise_variables()
+    everywhere = fit.pointwise_variables() if isinstance(fit, FieldFit) else fit.variables
     rows = rng.permutation(len(everywhere[fit.ode.time]))[:MOST_POINTS]
     variables = {name: everywhere[name][rows] for name in scorer.library.variables}
     return [

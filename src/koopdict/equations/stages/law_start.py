@@ -9,6 +9,7 @@ import torch
 
 from koopdict.equations.fields.laws.first_fit import abridged, first_fit_of_a_field, sizes_in_space
 from koopdict.equations.fields.laws.readings import FieldReadings
+from koopdict.equations.fields.laws.weak import Rates, WeakLikelihood
 from koopdict.equations.likelihood import annealing
 from koopdict.equations.likelihood.draws import LawDraws
 from koopdict.equations.likelihood.first_fits import first_fit_of_a_law, first_fit_of_a_population
@@ -50,6 +51,8 @@ def start_a_law(state: State) -> None:
     assert law is not None
     if isinstance(posed.data, FieldReadings):
         state.sizes = sizes_in_space(posed.model, posed.data)
+    elif isinstance(posed.data, Rates):
+        state.sizes = natural_sizes(posed.model, posed.data, posed.data.variables)
     else:
         state.sizes = natural_sizes(posed.model, posed.data)
     given = state.sizes | dict(law.init or {})
@@ -78,6 +81,8 @@ def _first_fit(state: State, model: Equations) -> tuple[Fit, Support]:
     data = state.posed.data
     if isinstance(data, FieldReadings):
         return abridged(first_fit_of_a_field(model, data, state.sizes)), ()
+    if isinstance(data, Rates):
+        return WeakLikelihood.of(data).fit(model.ode, model.ode.known, None), ()
     if state.posed.kind == Kind.LAW:
         return first_fit_of_a_law(model, data, state.sizes), ()
     likelihood = ForceLikelihood.of(model, _first_rows(data), state.sizes)

@@ -105,6 +105,10 @@ def _first_readings(
         seen = np.isfinite(data.values[run, sensors])
         sensors = sensors[seen.any(0)]
         rows = run.start + seen.argmax(0)[seen.any(0)]
+        if data.is_scattered:  # where one time may have few readings, the next ones join it
+            count = max(len(sensors), math.isqrt(seen.sum()))
+            rows, slots = (each[:count] for each in np.nonzero(seen[:, seen.any(0)]))
+            rows, sensors = run.start + rows, sensors[slots]
         places = domain.inside(data.places[rows, sensors]).tolist()
         values = data.values[rows, sensors].tolist()
         for side in domain.followed.get(name, ()):

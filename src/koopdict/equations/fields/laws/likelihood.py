@@ -192,9 +192,6 @@ class FieldLawFit(LineFit):
         by_name = thinned.reshape(len(thinned), len(names), n_points).swapaxes(0, 1)
         return dict(zip(names, by_name.reshape(len(names), -1)))
 
-    def pointwise_variables(self) -> dict[str, np.ndarray]:
-        return self.variables
-
     @property
     def passes_a_pole(self) -> bool:
         return False  # on a mesh, some point would come too near one for the integrator

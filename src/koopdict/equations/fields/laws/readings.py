@@ -189,7 +189,8 @@ def _in_slots(runs: list[Scattered]) -> tuple[list[np.ndarray], np.ndarray]:
 
     A time's readings fill its slots by rising place, and leave the other slots NaN.
     """
-    run_times, samples, cells = [], [], []
+    run_times: list[np.ndarray] = []
+    samples, cells = [], []
     for run in runs:
         order = np.lexsort([run.places, run.times])
         times, rows = np.unique(run.times[order], return_inverse=True)
