@@ -256,7 +256,10 @@ def parameter_tables(summary: dict[str, Any], most: int = 50) -> list[Table]:
 
 
 def _span(interval: list[float | None] | None) -> str:
-    low, high = (number(end, 3, "") for end in interval or (None, None))
+    for digits in range(3, 9):  # as many as part the two ends
+        low, high = (number(end, digits, "") for end in interval or (None, None))
+        if low != high:
+            break
     if low and high:
         return f"{low} to {high}"
     return f"above {low}" if low else f"below {high}" if high else "open" * bool(interval)

@@ -3,22 +3,63 @@
 from __future__ import annotations
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from koopdict.equations.fields.stretches import Advanced
 from koopdict.report.figures import Figures, panels
 from koopdict.report.run import Run
 
 _MOST_FIELDS = 3
+_MOST_SENSORS = 12  # that each get a curve
 
 
 def draw(run: Run) -> Figures:
     """Draw all that applies."""
     figures, solved = {}, getattr(run.estimator, "comparison_", None)
     if solved:
-        figures["error_contour"] = _comparison(run.estimator.model_.names[:_MOST_FIELDS], solved)
+        model = run.estimator.model_
+        names = model.sensors[:_MOST_FIELDS]
+        if (
+            model.is_solved_on_a_mesh
+            and len(solved[0].space[0]) <= _MOST_SENSORS
+            and not run.record.scattered
+        ):
+            return {"simulation": _sensors(names, solved)}
+        figures["error_contour"] = _comparison(names, solved)
     return figures | ({"field": _surface(run)} if len(run.record.space) == 1 else {})
+
+
+def _sensors(names: list[str], solved: list[Advanced]) -> Figure:
+    """Draw each sensor's readings with the law's solution, and their difference below."""
+    title = "The law's solution at the sensors"
+    figure, axes = panels(2 * len(names), title, across=1, sharex=True)
+    (places,) = solved[0].space
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(places)))
+    for field, (name, (above, below)) in enumerate(zip(names, axes.reshape(-1, 2))):
+        for each in _of_the_first_run(solved):
+            dots = {"marker": ".", "linestyle": "", "markersize": 1 if len(each.times) > 300 else 4}
+            for place, colour in enumerate(colours):
+                measured, solution = each.measured[:, place, field], each.solution[:, place, field]
+                above.plot(each.times, measured, color=colour, **dots)
+                above.plot(each.times, solution, color=colour, linewidth=0.8)
+                below.plot(each.times, measured - solution, color=colour, **dots)
+        above.set(ylabel=name)
+        below.set(ylabel=f"{name} minus the solution")
+        below.axhline(0, color="k", linewidth=0.7)
+    axes[-1].set(xlabel="t")
+    keys = [
+        Line2D([], [], color=colour, label=f"x = {x:.3g}") for x, colour in zip(places, colours)
+    ]
+    figure.legend(handles=keys, loc="outside right center")
+    return figure
+
+
+def _of_the_first_run(solved: list[Advanced]) -> list[Advanced]:
+    rises = np.diff([each.times[0] for each in solved]) > 0
+    return solved[: 1 + int(rises.cumprod().sum())]
 
 
 def _comparison(names: list[str], solved: list[Advanced]) -> Figure:
@@ -50,10 +91,9 @@ def _comparison(names: list[str], solved: list[Advanced]) -> Figure:
 
 def _over_time(solved: list[Advanced], field: int) -> list[tuple[np.ndarray, ...]]:
     """Give x, t and the (t, x) data and solution, for each stretch of the first run."""
-    rises = np.diff([each.times[0] for each in solved]) > 0
     return [
         (each.space[0], each.times, each.measured[..., field], each.solution[..., field])
-        for each in solved[: 1 + int(rises.cumprod().sum())]
+        for each in _of_the_first_run(solved)
     ]
 
 

@@ -256,7 +256,7 @@ class FieldLawFit(LineFit):
         places = data.places.mean(0) if data.is_scattered else data.places[0]
         x, columns = np.unique(places, return_inverse=True)
         tables = np.full((2, len(data.times), len(x), len(data.by_quantity)), np.nan)
-        tables[:, :, columns, data.quantities] = data.readings, self.predictions
+        tables[:, :, columns, data.quantities] = data.values, self.predictions
         return [Advanced(data.times[run], [x], *tables[:, run]) for run in data.runs]
 
     def calibrated(self) -> Any:
