@@ -20,13 +20,14 @@ from koopdict.training.progress_bar import tick
 if TYPE_CHECKING:
     from koopdict.equations.fields.laws.likelihood import FieldLawFit, FieldLawLikelihood
 
-DISCREPANCY = 3e-4  # of a field's spread: a smaller error of the mesh or of the start earns nothing
+DISCREPANCY = 1e-3  # of a field's spread: a smaller error of the mesh or of the start earns nothing
 MOST_STATES = 600  # on a mesh
 _GROWTH = 1.5  # of the mesh and of the splines; an error of fourth order then falls to a fifth
 _STEPS = 8  # of a fit that begins beside its maximum
 _MOST_ROUNDS = 12  # in which the first mesh grows to the finest
 _UNSEEN = 0.25  # of the misfit: a change of the solution that leaves the verdict as it is
 _UNMOVED = 0.3  # standard errors, by which a finer mesh may move the constants
+_RESOLVED = 0.01  # in the deviance of independent errors: a tenth of a standard error
 _READINGS_PER_SPLINE = 4
 _LEAST_NOISE = 0.1  # of the usual one; or the far tail of a pulse would rule the fit
 
@@ -42,19 +43,25 @@ def calibrated(fit: FieldLawFit) -> FieldLawFit:
         fit = _reweighted(_on_a_finer_mesh(_with_more_splines(_with_offsets(fit))))
         if fit.is_like(before):
             break
-    return fit
+    return fit.under(resolution=min(_RESOLVED * fit.correlation_time, 1.0))
 
 
 def _if_it_pays(fit: FieldLawFit, richer: FieldLawLikelihood, price: float) -> FieldLawFit:
-    """Give the maximum under a likelihood with more unknowns, if each gains its price."""
+    """Give the maximum under a likelihood with more unknowns, if each gains its price.
+
+    They act almost linearly, so they are fitted only if the linearisation promises as much.
+    """
     guess = fit.moved_under(richer)
-    cost = CHANCE / 2 + price * (len(guess.point) - len(fit.point))
-    trial = maximise(guess, _STEPS, settled=0.1)
-    if trial.deviance == math.inf:
+    if np.all(fit.verdict.misfit < fit.verdict.allowance) or guess.deviance == math.inf:
         return fit
-    gain = (fit.full_deviance - trial.full_deviance) / trial.correlation_time
-    is_exact = np.all(fit.verdict.misfit < fit.verdict.allowance)
-    return trial if gain > cost and not is_exact else fit
+    cost = CHANCE / 2 + price * (len(guess.point) - len(fit.point))
+    linear, memory = guess.linearised_for_choice()
+    share_left = max(1 - linear.promise / richer.seen.sum(), 1e-9)
+    promised = guess.full_deviance + richer.seen.sum() * math.log(share_left)
+    if fit.full_deviance - promised < cost * memory:
+        return fit
+    trial = maximise(guess, _STEPS)
+    return trial if fit.full_deviance - trial.full_deviance > cost * trial.correlation_time else fit
 
 
 def _with_offsets(fit: FieldLawFit) -> FieldLawFit:

@@ -47,6 +47,7 @@ class FieldLawLikelihood(SolutionLikelihood):
     has_offsets: bool = False  # whether each sensor reads too high by an unknown constant
     noise_notes: tuple[str, ...] = ()
     doubt: str = ""  # about the mesh
+    resolution: float = 0.0
 
     @property
     def n_splines(self) -> int:
