@@ -14,6 +14,7 @@ PARTS = (
     "noise",
     "functions",
     "fields",
+    "field_laws",
     "forces",
     "spectra",
     "sensors",

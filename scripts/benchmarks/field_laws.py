@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,9 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 from scipy.optimize import least_squares
 
+from benchmarks.measure import DATA, NO_DATA, Row
 from koopdict import Law, PDEFind
+from koopdict.systems.heat import heat
 
 SEEDS = range(100, 105)
 NOISE = 0.02  # of the readings' standard deviation
@@ -139,3 +141,63 @@ def by_scipy(system: System, seed: int) -> dict[str, float]:
         "seconds": seconds,
         "warned": False,
     }
+
+
+def _described(trials: list[dict[str, float]]) -> str:
+    errors, covered, seconds, warned = np.array([list(each.values()) for each in trials]).T
+    text = (
+        f"off by {np.median(errors):.1%}, at worst {errors.max():.1%}; {covered.mean():.0%} covered"
+    )
+    return f"{text}; at most {seconds.max():.1f} s" + f"; {warned.sum():.0f} warned" * bool(
+        warned.any()
+    )
+
+
+def _brass_rod() -> Row:
+    file = DATA / "brass_rod" / "period_20s.csv"
+    if not file.exists():
+        return NO_DATA
+    table = np.loadtxt(file, delimiter=",", skiprows=4)
+    began = time.process_time()
+    model = PDEFind(Law("u_t = D*u_xx")).fit(table[:, 3:], x=5.0, t=table[:, 0])
+    found = model.parameters_["D"]
+    measured = f"{found:.1f} mm²/s in {time.process_time() - began:.0f} s"
+    return "the brass rod", "within 10% of 32.5", measured, abs(found / 32.5 - 1) < 0.1
+
+
+def _nonlinear_heat() -> Row:
+    began = time.process_time()
+    model = PDEFind(Law("u_t = dx(k*u_x); k = ?(u)")).fit_record(heat())
+    found = model.summary()["functions"]["k"]
+    error = np.abs(found["value"] / (0.1 * np.exp(-np.array(found["grid"]["u"]))) - 1).max()
+    seconds = time.process_time() - began
+    measured = f"{found['formula']}; the curve is off by {error:.2%} at most; {seconds:.0f} s"
+    is_named = "exp" in (found["formula"] or "")
+    return (
+        "the paper's heat equation, with k = ?(u)",
+        "0.1 exp(−u)",
+        measured,
+        is_named and error < 0.01,
+    )
+
+
+def rows() -> Iterator[Row]:
+    first = next(iter(SYSTEMS.values()))
+    by_koopdict(first, first.law, 0)  # which loads the compiled loops
+    ours = []
+    for name, system in SYSTEMS.items():
+        for start, text in ("written", f"{system.law}; {system.start}"), ("fitted", system.law):
+            trials = [by_koopdict(system, text, seed) for seed in SEEDS]
+            ours += trials
+            is_quick = max(each["seconds"] for each in trials) < 10
+            yield f"{name}, start {start}", "within 10 s", _described(trials), is_quick
+        yield f"{name}, SciPy", "", _described([by_scipy(system, seed) for seed in SEEDS]), None
+    covered = np.mean([each["covered"] for each in ours])
+    yield (
+        "constants within their intervals",
+        "90%",
+        f"{covered:.0%} of {2 * len(ours)}",
+        covered >= 0.9,
+    )
+    yield _brass_rod()
+    yield _nonlinear_heat()

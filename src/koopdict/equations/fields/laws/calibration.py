@@ -15,6 +15,7 @@ from koopdict.equations.likelihood.fit import CHANCE
 from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.likelihood.noise_choice import likeliest_gaussian
 from koopdict.equations.likelihood.noise_kinds import Channel
+from koopdict.numerics.least_squares import span
 from koopdict.training.progress_bar import tick
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ MOST_STATES = 600  # on a mesh
 _GROWTH = 1.5  # of the mesh and of the splines; an error of fourth order then falls to a fifth
 _STEPS = 8  # of a fit that begins beside its maximum
 _MOST_ROUNDS = 12  # in which the first mesh grows to the finest
-_UNSEEN = 0.25  # of the misfit: a change of the solution that leaves the verdict as it is
+_UNSEEN = 0.15  # of the misfit: such a change of the solution adds 1% to it
 _UNMOVED = 0.3  # standard errors, by which a finer mesh may move the constants
 _RESOLVED = 0.01  # in the deviance of independent errors: a tenth of a standard error
 _READINGS_PER_SPLINE = 4
@@ -109,18 +110,19 @@ def _on_a_finer_mesh(fit: FieldLawFit) -> FieldLawFit:
 def _shift(fit: FieldLawFit, finer: FieldLawFit) -> float:
     """Give how far a finer mesh would move the constants, in standard errors.
 
-    The change of the errors is regressed on the sensitivities. What they cannot take up would stay
-    as a misfit, and counts as `_UNMOVED` once it is `_UNSEEN`.
+    The change of the errors is regressed on the sensitivities. The numbers in an unknown function
+    mean nothing by themselves. For that, and for the misfit, the size of the change counts too.
     """
     change = (finer.errors - fit.errors) * fit.weights
     size = math.sqrt(np.square(change).sum() / fit.likelihood.n_values)  # over the misfit
     differences = np.where(fit.likelihood.seen, finer.predictions - fit.predictions, 0)
     if np.all(np.square(differences).mean(0) < np.square(fit.likelihood.discrepancy) / 4):
         return 0.0
-    slopes = fit.linearised().table[:-1].T
-    norms = np.linalg.norm(slopes, axis=0) + 1e-300
-    moves = np.linalg.lstsq(slopes / norms, change.ravel(), rcond=1e-7)[0]
-    in_errors = np.linalg.norm(slopes / norms @ moves) / math.sqrt(fit.correlation_time)
+    basis, to_unknowns = span(fit.linearised().table[:-1].T)
+    moves = to_unknowns @ (basis.T @ change.ravel())
+    errors = np.linalg.norm(to_unknowns, axis=1) * math.sqrt(fit.correlation_time)
+    counts = [not fit.ode.law.function_of(name) for name in fit.ode.unknown]
+    in_errors = np.max(np.abs(moves) / (errors + 1e-300), where=np.array(counts, bool), initial=0)
     return max(float(in_errors), _UNMOVED * size / _UNSEEN)
 
 
