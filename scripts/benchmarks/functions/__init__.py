@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from benchmarks.functions import laws, peers, truths
+from benchmarks.functions import fields, laws, peers, truths
 from benchmarks.measure import Row
 from koopdict.formulas.syntax import NUMPY, parse
 
@@ -70,7 +70,7 @@ def rows() -> Iterator[Row]:
 
 def drawn(number: int, seed: int) -> tuple[str, truths.Truth, laws.Study]:
     """The laws take turns, and two of three truths are short formulas."""
-    kinds = {"the time": laws.OF_THE_TIME, "a state": laws.OF_A_STATE}
+    kinds = {"the time": laws.OF_THE_TIME, "a state": laws.OF_A_STATE, "space": fields.OF_SPACE}
     every = [(argument, law) for argument, of_it in kinds.items() for law in of_it]
     rng = np.random.default_rng([seed, number])
     turn, place = divmod(number, len(every))

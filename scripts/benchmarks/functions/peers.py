@@ -14,6 +14,7 @@ from koopdict.equations.search.library import Library
 from koopdict.formulas.shapes import Shape, number_name
 from koopdict.formulas.syntax import NUMPY
 
+_OVERLAP = 1.5  # a fixed Gaussian's width, over their spacing
 _UNITS = 5  # of the network's one hidden layer
 _STEPS = 60
 
@@ -22,7 +23,7 @@ def fixed_gaussians(count: int, unit: str) -> tuple[list[str], dict[str, float]]
     """Give a constant and evenly spaced Gaussians of a `unit` argument, and their numbers."""
     heights = [number_name("f", f"height{k}") for k in range(count + 1)]
     summands = [
-        f"{height}*exp(-({count}*{unit} - {k + 0.5})^2)" for k, height in enumerate(heights[1:])
+        f"{height}*exp(-(({count}*{unit} - {k + 0.5})/{_OVERLAP})^2)" for k, height in enumerate(heights[1:])
     ]
     return [heights[0], *summands], dict.fromkeys(heights, 0.0)
 
@@ -42,7 +43,9 @@ def errors_of_peers(study: Study, estimator, points: np.ndarray) -> list[float]:
     low, high = map(float, study.visited)
     unit = f"({study.argument} - {low!r})/{high - low!r}"
     count = estimator.summary()["functions"]["f"]["gaussians"]
-    shaped = ShapedFit(Library(estimator.model_), (), estimator.comparison_.fit)
+    model = estimator.model_
+    fit = estimator._fitted_to(estimator._record) if model.space else estimator.comparison_.fit
+    shaped = ShapedFit(Library(model), (), fit)
     forms = fixed_gaussians(count, unit), fixed_gaussians(3 * count, unit), network(unit)
     return [_error(study, shaped, points, *form) for form in forms]
 
