@@ -23,7 +23,8 @@ def fixed_gaussians(count: int, unit: str) -> tuple[list[str], dict[str, float]]
     """Give a constant and evenly spaced Gaussians of a `unit` argument, and their numbers."""
     heights = [number_name("f", f"height{k}") for k in range(count + 1)]
     summands = [
-        f"{height}*exp(-(({count}*{unit} - {k + 0.5})/{_OVERLAP})^2)" for k, height in enumerate(heights[1:])
+        f"{height}*exp(-(({count}*{unit} - {k + 0.5})/{_OVERLAP})^2)"
+        for k, height in enumerate(heights[1:])
     ]
     return [heights[0], *summands], dict.fromkeys(heights, 0.0)
 

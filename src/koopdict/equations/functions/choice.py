@@ -1,7 +1,9 @@
 """How many Gaussians a function gets, by the criterion, and where they lie."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,27 +14,19 @@ from koopdict.equations.functions.sketches import Sketch, Sketcher
 from koopdict.equations.search.criterion import Criterion
 from koopdict.training.progress_bar import tick
 
+_MOST_ROUNDS = 12
+_MOST_NEW = 3  # Gaussians in one round; more would only fit the linearisation's own errors
 _PATIENCE = 2  # Gaussians beyond the best number, since two may pay where one does not
-_WORTH_A_FIT = 0.4  # of its price: what a new Gaussian must promise to gain
-_BORNE_OUT = 0.7  # of a sketch's promise, which shows that the linearisation holds so far
+_BORNE_OUT = 0.5  # of a sketch's promise, which shows that the linearisation holds so far
 _CLEARLY = 1.0  # in cost
-_STEPS = 15  # of a trial
-
-
-@dataclass(frozen=True)
-class _Trial:
-    shaped: ShapedFit
-    count: int
-    log_places: float
+_STEPS = 12  # of a trial
 
 
 class GaussianSearch:
-    """Finds the best fit with each number of Gaussians, by a floating search (Pudil et al., 1994).
+    """Linearises around the present function, sketches the best Gaussians, and fits those, in turn.
 
-    A step adds the Gaussian that helps most, and fits all numbers again. If the fit can then spare
-    one, and still beats the best of that smaller number, the search goes on from there. So an early
-    Gaussian that was only a makeshift does not stay. Each step is sketched on the linearised
-    likelihood first, and only the best sketch is fitted.
+    A sketch costs no solution, so all the trying is done there. Where the linearisation does not
+    reach as far as a sketch, just one Gaussian is added, and grows by the maximiser's short steps.
     """
 
     def __init__(self, start: ShapedFit, function: str) -> None:
@@ -40,102 +34,91 @@ class GaussianSearch:
         self.criterion = Criterion(start.fit.likelihood.n_values, candidates=1)
         # A trial that is far stiffer is not worth its time.
         start = replace(start, fit=start.fit.under(most_steps=5 * start.fit.steps + 1000))
-        first = self._trial(start.reshaped(start.shape(function), {}))  # a level is a shape too
-        self.by_count = {first.count: first}
+        self.best = start.reshaped(start.shape(function), {})  # a mere level is a shape too
 
     def run(self) -> ShapedFit:
         """Give the fit of the lowest cost."""
-        current: _Trial | None = self._best
-        for _ in range(3 * MOST_GAUSSIANS):
+        for _ in range(_MOST_ROUNDS):
             tick("Gaussians")
-            sketcher = self._sketcher(current.shaped) if current else None
-            if not (current and sketcher):
+            better = min(self._trials(), key=self._cost, default=self.best)
+            if not self._cost(better) < self._cost(self.best) - _CLEARLY:
                 break
-            current = self._smaller(current, sketcher) or self._larger(current, sketcher)
-        return self._best.shaped
+            self.best = better
+        return self.best
 
-    @property
-    def _best(self) -> _Trial:
-        return min(self.by_count.values(), key=self._cost)
+    def _trials(self) -> list[ShapedFit]:
+        """Fit what promises to be better than the best."""
+        sketcher = self._sketcher()
+        if sketcher is None:
+            return []
+        present = sketcher.present
+        sketch = _floating_search(sketcher, partial(self._promised_cost, present))
+        promise = self._cost(self.best) - self._promised_cost(present, sketch)
+        if promise < _CLEARLY:
+            return []
+        trial = self._fitted(sketch.gaussians)
+        is_borne_out = self._cost(trial) < self._cost(self.best) - _BORNE_OUT * promise
+        if is_borne_out or len(sketch.gaussians) <= len(present):
+            return [trial]
+        return [trial, *map(self._fitted, sketcher.with_newcomers(present))]
 
-    def _trial(self, shaped: ShapedFit) -> _Trial:
-        count = shaped.n_gaussians(self.function)
-        if not (shaped.fit.deviance < math.inf and count):
-            return _Trial(shaped, count, 0.0)
-        gaussians = Gaussians.of(shaped, self.function, shaped.grid(self.function))
-        return _Trial(shaped, count, gaussians.log_places)
-
-    def _cost(self, trial: _Trial) -> float:
-        """A Gaussian is one of as many candidates as fit into the range.
-
-        So a narrow one must gain more, since noise offers it more chances.
-        """
-        fit = trial.shaped.fit
-        deviance = fit.deviance if fit.deviance < math.inf and fit.is_admissible else math.inf
-        return self.criterion.cost(deviance, fit.n_unknowns) + 2 * trial.log_places
-
-    def _promised_cost(self, current: _Trial, sketch: Sketch) -> float:
-        fit, gaussians = current.shaped.fit, sketch.gaussians
-        numbers_in_each = 1 + 2 * len(gaussians.grid.moving)
-        n_unknowns = fit.n_unknowns + numbers_in_each * (len(gaussians.heights) - current.count)
-        deviance = fit.deviance - _promised_fall(current, sketch)
-        return self.criterion.cost(deviance, n_unknowns) + 2 * gaussians.log_places
-
-    def _sketcher(self, shaped: ShapedFit) -> Sketcher | None:
-        """Linearise around a fit. None: the function's arguments stand still."""
-        probing = Probing(shaped, self.function)
+    def _sketcher(self) -> Sketcher | None:
+        """Linearise around the best fit. None: the function's arguments stand still."""
+        probing = Probing(self.best, self.function)
         if not probing.grid.moving:
             return None
         linear, correlation_time = probing.fit.linearised_for_choice()
         if correlation_time:
             self.criterion = replace(self.criterion, correlation_time=correlation_time)
-        response = probing.response(linear).beside(shaped.unknowns_beside(self.function))
-        return Sketcher(response, Gaussians.of(shaped, self.function, probing.grid))
+        response = probing.response(linear).beside(self.best.unknowns_beside(self.function))
+        present = Gaussians.of(self.best, self.function, probing.grid)
+        return Sketcher(response, present, self.criterion.values)
 
-    def _fitted(self, current: _Trial, gaussians: Gaussians) -> _Trial:
-        return self._trial(gaussians.in_the_law(current.shaped, self.function).maximised(_STEPS))
+    def _fitted(self, gaussians: Gaussians) -> ShapedFit:
+        return gaussians.in_the_law(self.best, self.function).maximised(_STEPS)
 
-    def _smaller(self, current: _Trial, sketcher: Sketcher) -> _Trial | None:
-        """Give a fit with one less, if it beats the known one with so few; or else all others."""
-        if not current.count:
-            return None
-        to_beat = self._cost(self.by_count.get(current.count - 1, self._best)) - _CLEARLY
-        sketch = min(sketcher.with_one_less(), key=lambda x: self._promised_cost(current, x))
-        if self._promised_cost(current, sketch) > to_beat:
-            return None
-        smaller = self._fitted(current, sketch.gaussians)
-        if not self._cost(smaller) < to_beat:
-            return None
-        self.by_count[smaller.count] = smaller
-        return smaller
+    def _cost(self, shaped: ShapedFit) -> float:
+        fit = shaped.fit
+        if fit.deviance == math.inf or not fit.is_admissible:
+            return math.inf
+        gaussians = Gaussians.of(shaped, self.function, shaped.grid(self.function))
+        return self._cost_of(fit.deviance, fit.n_unknowns, gaussians)
 
-    def _larger(self, current: _Trial, sketcher: Sketcher) -> _Trial | None:
-        """Give the best fit with one more, unless that is hopeless."""
-        if current.count >= min(self._best.count + _PATIENCE, MOST_GAUSSIANS):
-            return None
-        sketches = sketcher.with_one_more()
-        sketch = min(sketches, key=lambda each: self._promised_cost(current, each))
-        promise = _promised_fall(current, sketch)
-        rise = self._promised_cost(current, sketch) - self._cost(current)
-        price = rise * self.criterion.discount + promise  # in the deviance
-        if promise < _WORTH_A_FIT * price:
-            return None
+    def _promised_cost(self, present: Gaussians, sketch: Sketch) -> float:
+        """Give the cost of a sketch, where the level of the noise follows its misfit."""
+        fit, gaussians = self.best.fit, sketch.gaussians
+        n_errors = max(float(np.square(fit.errors * fit.weights).sum()), fit.likelihood.n_values)
+        n_unknowns = fit.n_unknowns + gaussians.n_numbers - present.n_numbers
+        return self._cost_of(fit.deviance + n_errors * sketch.log_misfit, n_unknowns, gaussians)
 
-        trials = [self._fitted(current, sketch.gaussians)]
-        fall = current.shaped.fit.deviance - trials[0].shaped.fit.deviance
-        if not fall > _BORNE_OUT * promise:  # then the maximiser's own short steps are safer
-            trials += [self._fitted(current, each.origin) for each in sketches]
-        if current.count + 1 in self.by_count:
-            trials.append(self.by_count[current.count + 1])
-        larger = min(trials, key=self._cost)
-        if self._cost(larger) == math.inf:
-            return None
-        self.by_count[larger.count] = larger
-        return larger
+    def _cost_of(self, deviance: float, n_unknowns: int, gaussians: Gaussians) -> float:
+        """A Gaussian is one of as many candidates as fit into the range.
+
+        So a narrow one must gain more, since noise offers it more chances.
+        """
+        return self.criterion.cost(deviance, n_unknowns) + 2 * gaussians.log_places
 
 
-def _promised_fall(current: _Trial, sketch: Sketch) -> float:
-    """Give that of the deviance, where the level of the noise follows the misfit."""
-    fit = current.shaped.fit
-    n_errors = max(np.square(fit.errors * fit.weights).sum(), fit.likelihood.n_values)
-    return -float(n_errors) * sketch.log_misfit
+def _floating_search(sketcher: Sketcher, cost: Callable[[Sketch], float]) -> Sketch:
+    """Give the cheapest sketch, from the best with each number of Gaussians.
+
+    A step adds the Gaussian that helps most. If the sketch can then spare one, and still beats the
+    best of that smaller number, the search goes on from there. So an early Gaussian that was only a
+    makeshift does not stay.
+    """
+    current = sketcher.fitted(sketcher.present)
+    by_count = {len(current.gaussians): current}
+    most = min(len(sketcher.present) + _MOST_NEW, MOST_GAUSSIANS)
+    for _ in range(3 * MOST_GAUSSIANS):
+        count = len(current.gaussians)
+        best = min(by_count.values(), key=cost)
+        smaller = min(sketcher.with_one_less(current.gaussians), key=cost, default=None)
+        if smaller and cost(smaller) < cost(by_count.get(count - 1, best)) - _CLEARLY:
+            current = by_count[count - 1] = smaller
+        elif count < min(len(best.gaussians) + _PATIENCE, most):
+            known = [by_count[count + 1]] if count + 1 in by_count else []
+            current = min([*known, *sketcher.with_one_more(current.gaussians)], key=cost)
+            by_count[count + 1] = current
+        else:
+            break
+    return min(by_count.values(), key=cost)

@@ -62,6 +62,13 @@ class Gaussians:
         shape = replace(present, summands=summands, bounds=bounds, ranges=self.grid.ranges)
         return shaped.reshaped(shape, numbers)
 
+    def __len__(self) -> int:
+        return len(self.heights)
+
+    @property
+    def n_numbers(self) -> int:
+        return 1 + self.heights.size + self.extents.size
+
     @property
     def extents(self) -> np.ndarray:
         """(2, count, axes): the centres and the widths."""
@@ -96,7 +103,7 @@ class Gaussians:
     @property
     def log_places(self) -> float:
         """The sum of the logarithms of how often each would fit into the range."""
-        lengths = [np.ptp(knots) for knots in self.grid.moving.values()]
+        lengths = np.array([np.ptp(knots) for knots in self.grid.moving.values()])
         return float(np.log(np.maximum(lengths / self.widths, 1)).sum())
 
     def among(self, kept: np.ndarray) -> Gaussians:

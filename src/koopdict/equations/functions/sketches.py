@@ -17,15 +17,14 @@ from koopdict.numerics.least_squares import span
 
 _CENTRES = {1: 65, 2: 9}  # that are screened along each axis, by the number of axes
 _WIDTHS = {1: 12, 2: 5}
-_SIZES = 3  # narrow, middling and wide: the best new Gaussian of each size is followed up
+_FOLLOWED_UP = 3  # new Gaussians, a narrow, a middling and a wide one; and as many spare ones
 _MOST_EVALUATIONS = 25
-_SETTLED = 2e-4  # a relative fall of the squares
+_SETTLED = 0.1  # a fall of the deviance
 
 
 class Sketch(NamedTuple):
     gaussians: Gaussians
     log_misfit: float  # of its squared errors over the present ones
-    origin: Gaussians  # from which it was fitted
 
 
 class Sketcher:
@@ -34,35 +33,43 @@ class Sketcher:
     R is the response to the function, once the law's other unknowns have followed it.
     """
 
-    def __init__(self, response: FunctionResponse, present: Gaussians) -> None:
+    def __init__(self, response: FunctionResponse, present: Gaussians, n_values: float) -> None:
+        self.n_values = n_values
         self.present = present
         self.of_points = response.of_points
         self.errors = response.errors
         values = present.level + present.bells @ present.heights
         self.target = self.of_points @ values + self.errors
+        self._candidates = _candidates(present)
+        self._of_candidates = self.of_points @ self._candidates.bells
 
-    def with_one_more(self) -> list[Sketch]:
-        """Begin each from the present function, with a new Gaussian of the height 0."""
-        return [self._fitted(self.present.joined_by(new)) for new in self._newcomers()]
+    def with_one_more(self, gaussians: Gaussians) -> list[Sketch]:
+        return [self.fitted(each) for each in self.with_newcomers(gaussians)]
 
-    def with_one_less(self) -> list[Sketch]:
-        every = np.arange(len(self.present.heights))
-        return [self._fitted(self.present.among(np.delete(every, k))) for k in every]
+    def with_one_less(self, gaussians: Gaussians) -> list[Sketch]:
+        """Fit the few from which the other heights alone can best spare one."""
+        every = np.arange(len(gaussians))
+        smaller = [gaussians.among(np.delete(every, k)) for k in every]
+        smaller.sort(key=lambda each: np.linalg.norm(self._residuals(each)))
+        return [self.fitted(each) for each in smaller[:_FOLLOWED_UP]]
 
-    def _newcomers(self) -> Iterator[Gaussians]:
-        """Screen many centres and widths, and yield the best Gaussian of each size.
+    def with_newcomers(self, gaussians: Gaussians) -> Iterator[Gaussians]:
+        """Screen many centres and widths, and add the best Gaussian of each size, at the height 0.
 
-        One with the response r, less what the present numbers could do, gains (r · e)² / r².
+        One with the response r, less what the other numbers could do, gains (r · target)² / r².
         """
-        candidates = _candidates(self.present)
-        basis = span(np.hstack([self._design(self.present), self._slopes(self.present)]))[0]
-        responses = self.of_points @ candidates.bells
-        responses -= basis @ (basis.T @ responses)
+        basis = span(np.hstack([self._design(gaussians), self._slopes(gaussians)]))[0]
+        responses = self._of_candidates - basis @ (basis.T @ self._of_candidates)
         squares = np.square(responses).sum(0)
-        gains = np.square(self.errors @ responses) / (squares + 1e-12 * squares.max() + 1e-300)
-        by_size = np.argsort(candidates.widths.prod(1), kind="stable")
-        for alike in np.array_split(by_size, _SIZES):
-            yield candidates.among(alike[[gains[alike].argmax()]])
+        gains = np.square(self.target @ responses) / (squares + 1e-12 * squares.max() + 1e-300)
+        by_size = np.argsort(self._candidates.widths.prod(1), kind="stable")
+        for alike in np.array_split(by_size, _FOLLOWED_UP):
+            yield gaussians.joined_by(self._candidates.among(alike[[gains[alike].argmax()]]))
+
+    def _residuals(self, gaussians: Gaussians) -> np.ndarray:
+        """Give the (rows,) errors that the best level and heights would leave."""
+        basis = span(self._design(gaussians))[0]
+        return basis @ (self.target @ basis) - self.target
 
     def _design(self, gaussians: Gaussians) -> np.ndarray:
         """Give the (rows, 1 + count) responses to the level and the heights."""
@@ -77,37 +84,43 @@ class Sketcher:
         slopes = np.stack([in_centres, in_centres * offsets], axis=1)
         return self.of_points @ slopes.reshape(len(slopes), -1)
 
-    def _fitted(self, origin: Gaussians) -> Sketch:
-        """Move the extents, and solve for the heights at each step (Kaufman's variable projection).
+    def fitted(self, origin: Gaussians) -> Sketch:
+        """Move the extents, and solve for the heights at each step: a variable projection.
 
         A wide Gaussian's height cancels the level, along a valley that plain steps follow slowly.
         """
-        lowest, highest = origin.bounds
-        units = np.broadcast_to(origin.widths, lowest.shape)
+        units = np.broadcast_to(origin.widths, origin.extents.shape)
 
-        def solved(steps: np.ndarray) -> tuple[Gaussians, np.ndarray]:
+        def moved(steps: np.ndarray) -> Gaussians:
             centres, widths = origin.extents + units * steps.reshape(units.shape)
-            moved = replace(origin, centres=centres, widths=widths)
-            basis, to_heights = span(self._design(moved))
-            level, *heights = to_heights @ (self.target @ basis)
-            return replace(moved, level=float(level), heights=np.array(heights)), basis
-
-        def residuals(steps: np.ndarray) -> np.ndarray:
-            basis = solved(steps)[1]
-            return basis @ (self.target @ basis) - self.target
+            return replace(origin, centres=centres, widths=widths)
 
         def jacobian(steps: np.ndarray) -> np.ndarray:
-            gaussians, basis = solved(steps)
+            gaussians, basis = self._with_best_heights(moved(steps))
             slopes = self._slopes(gaussians) * units.ravel()
             return slopes - basis @ (basis.T @ slopes)
 
-        low, high = (((ends - origin.extents) / units).ravel() for ends in (lowest, highest))
-        steps = np.zeros(units.size).clip(low, high)
+        lowest, highest = (((ends - origin.extents) / units).ravel() for ends in origin.bounds)
+        steps = np.zeros(units.size).clip(lowest, highest)
         if len(steps):
-            options = {"ftol": _SETTLED, "gtol": None, "max_nfev": _MOST_EVALUATIONS}
-            steps = least_squares(residuals, steps, jacobian, (low, high), **options).x
-        ratio = np.square(residuals(steps)).sum() / (np.square(self.errors).sum() + 1e-300)
-        return Sketch(solved(steps)[0], math.log(ratio + 1e-300), origin)
+            steps = least_squares(
+                lambda steps: self._residuals(moved(steps)),
+                steps,
+                jacobian,
+                bounds=(lowest, highest),
+                ftol=_SETTLED / self.n_values,
+                gtol=None,
+                max_nfev=_MOST_EVALUATIONS,
+            ).x
+        best = self._with_best_heights(moved(steps))[0]
+        ratio = np.square(self._residuals(best)).sum() / (np.square(self.errors).sum() + 1e-300)
+        return Sketch(best, math.log(ratio + 1e-300))
+
+    def _with_best_heights(self, gaussians: Gaussians) -> tuple[Gaussians, np.ndarray]:
+        """Also gives an orthonormal basis of the responses to them."""
+        basis, to_heights = span(self._design(gaussians))
+        level, *heights = (to_heights @ (self.target @ basis)).tolist()
+        return replace(gaussians, level=level, heights=np.array(heights)), basis
 
 
 def _candidates(present: Gaussians) -> Gaussians:
