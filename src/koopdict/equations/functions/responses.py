@@ -66,7 +66,8 @@ class Probing:
             summands=[*shape.summands, *summands],
             bounds=shape.bounds | {name: list(UNBOUNDED) for name in self.factors},
         )
-        self.fit = shaped.reshaped(probed, dict.fromkeys(self.factors, 0.0)).fit
+        coarse = replace(shaped, fit=shaped.fit.coarsened())
+        self.fit = coarse.reshaped(probed, dict.fromkeys(self.factors, 0.0)).fit
 
     def response(self, linear: Linearised) -> FunctionResponse:
         """Give the response by a linearisation of the `fit`, whose starts follow any change."""

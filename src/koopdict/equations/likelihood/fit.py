@@ -275,6 +275,10 @@ class Fit(ABC):
         """Give the same point for rough and quick fits."""
         return self
 
+    def coarsened(self) -> Self:
+        """Give a fit with the same errors, whose sensitivities cost less and are about the same."""
+        return self
+
     @abstractmethod
     def is_like(self, other: Likelihood) -> bool:
         """Tell whether another likelihood would rank equations as this fit's does."""

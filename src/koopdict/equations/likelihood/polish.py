@@ -7,12 +7,15 @@ from koopdict.equations.likelihood.maximiser import AnyFit, maximise
 from koopdict.equations.likelihood.multistart import free_to_cross_zero, gathered
 from koopdict.equations.model.equations import Equations
 
+_STEPS_OF_GAUSSIANS = 10
 _REWEIGHTINGS = 3  # under relative noise, whose weights follow the solution
 
 
 def polished(fit: AnyFit, model: Equations) -> AnyFit:
     """Integrate closely, learn the noise, and go all the way to the maximum."""
     fit = free_to_cross_zero(replace(safely_integrated(fit), geometric=frozenset(model.constants)))
+    if model.functions:  # the Gaussians' numbers would creep on for long, and change nothing
+        return _with_positive_constants(maximise(fit.calibrated(), _STEPS_OF_GAUSSIANS), model)
     for _ in range(_REWEIGHTINGS if fit.data.has_noise("relative").any() else 1):
         fit = maximise(maximise(fit).calibrated(), 100, settled=1e-7)
     if model.per_run and fit.data.has_noise("auto").all():

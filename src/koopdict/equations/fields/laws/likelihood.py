@@ -34,6 +34,8 @@ from koopdict.numerics.threads import cached_property
 _STEP_ERROR = 0.1  # of the noise, for all states together; most errors in a field die out
 _WORK_OF_A_STATE = 6  # in a stiff step, over that of a state in an ODE's explicit one
 _MOST_VARIABLES = 20_000  # points in space and time, which are enough to show their ranges
+_COARSE = 48  # intervals of a mesh, which still show most detail of an unknown function
+_ALIKE = 0.02  # of a field's spread: solutions so near have about the same sensitivities
 _DIFFERENCES = 4  # the order of those that part the noise from a smooth misfit
 
 
@@ -265,6 +267,19 @@ class FieldLawFit(LineFit):
 
     def integrated_closely(self) -> Self:
         return self.under(most_steps=None)
+
+    def coarsened(self) -> Self:
+        """Take the coarsest mesh that gives about this solution, and shift the readings with it."""
+        mesh, data = self.likelihood.mesh, self.data
+        n_intervals = _COARSE
+        while 1.3 * n_intervals < mesh.n_intervals:
+            coarse = self.under(mesh=mesh.with_intervals(n_intervals))
+            shifts = coarse.predictions - self.predictions
+            sizes = np.sqrt(self._pooled(shifts**2, self.likelihood.seen))
+            if np.all(sizes < _ALIKE * data.quantity_spreads):
+                return coarse.under(data=replace(data, readings=data.readings + shifts))
+            n_intervals *= 2
+        return self
 
     def is_like(self, other: Likelihood) -> bool:
         assert isinstance(other, FieldLawLikelihood)
