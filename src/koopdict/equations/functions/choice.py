@@ -63,9 +63,9 @@ class GaussianSearch:
         return [trial, *map(self._fitted, sketcher.with_newcomers(present))]
 
     def _sketcher(self) -> Sketcher | None:
-        """Linearise around the best fit. None: the function's arguments stand still."""
+        """Linearise around the best fit. None: the arguments stand still, or it has no solution."""
         probing = Probing(self.best, self.function)
-        if not probing.grid.moving:
+        if not probing.grid.moving or probing.fit.deviance == math.inf:
             return None
         linear, correlation_time = probing.fit.linearised_for_choice()
         if correlation_time:

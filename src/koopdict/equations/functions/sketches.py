@@ -109,7 +109,6 @@ class Sketcher:
                 jacobian,
                 bounds=(lowest, highest),
                 ftol=_SETTLED / self.n_values,
-                gtol=None,
                 max_nfev=_MOST_EVALUATIONS,
             ).x
         best = self._with_best_heights(moved(steps))[0]
