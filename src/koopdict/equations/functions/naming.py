@@ -7,7 +7,7 @@ best few are then put into the law, and fitted in full beside the Gaussians.
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from koopdict.equations.functions.responses import FunctionResponse
 from koopdict.equations.functions.shaped import ShapedFit
 from koopdict.equations.likelihood.fit import UNBOUNDED
 from koopdict.equations.model.equations import Equations
+from koopdict.equations.search.candidates import TermFit
 from koopdict.equations.search.contexts import Contexts
 from koopdict.equations.search.criterion import RIVALRY, Criterion
 from koopdict.equations.search.estimates import Estimate
@@ -70,6 +71,10 @@ class Naming:
         )
 
         rated = []
+        n_numbers = len(self.shaped.shape(self.function).bounds)
+        if n_numbers <= _MOST_NUMBERS:  # a constant, or a lone bell, is a short formula itself
+            cost = self.shaped.fit.deviance / self.criterion.discount + price * n_numbers
+            rated.append((cost, self._written(self.shaped)))
         for formula in _shortlist(library, contexts):
             if formula.cost - price * formula.length > as_it_is + _FAR_BEHIND:
                 continue
@@ -118,7 +123,7 @@ class Naming:
         return loss < RIVALRY + 2 * (theirs.n_unknowns - mine.n_unknowns)
 
     def _written(self, trial: ShapedFit) -> str:
-        shape = trial.shape(self.function)
+        shape = replace(trial.shape(self.function), limits=list(UNBOUNDED))
         numbers = {name: f"{trial.fit.constants[name]:.{_DIGITS}g}" for name in shape.bounds}
         return shape.written(numbers)
 
@@ -135,7 +140,11 @@ def _shortlist(library: Library, contexts: Contexts) -> list[_Formula]:
     formulas = []
     for terms, deviance in zip(contexts.subsets, contexts.deviance(contexts.squares)):
         formulas.append(_Formula(deviance + contexts.price * _Formula(0, terms).length, terms))
-    for fit in Growth(library, Estimate({}, {}), contexts).best_terms()[:_MOST_SCREENED]:
+    growth = Growth(library, Estimate({}, {}), contexts)
+    best_by_term: dict[object, TermFit] = {}
+    for fit in sorted([*growth.best_terms(), *growth.plainest_terms()]):
+        best_by_term.setdefault(fit.candidate.source, fit)
+    for fit in list(best_by_term.values())[:_MOST_SCREENED]:
         grown = library.grown(fit.candidate.source, fit.values.tolist())
         formulas.append(_Formula(fit.cost, (*fit.companions, grown)))
     short = [

@@ -4,6 +4,8 @@ import itertools
 import math
 from collections.abc import Iterable
 
+import numpy as np
+
 from koopdict.data.records import SPACE_NAMES
 from koopdict.equations.search import grammar
 from koopdict.equations.search.candidates import Candidate, TermFit, most_promising
@@ -24,6 +26,7 @@ _BEAM = 4  # terms, from which the next moves start
 _LEAST_GAIN = 1  # in cost: after a round of moves that gains less, the search ends
 # Successive halving: so many of the most promising terms get so many more Gauss–Newton steps.
 _HALVING = (10_000, 1), (100, 3), (24, 6)
+_STARTS, _STEPS = 4, 16  # of a thorough fit
 _MOST_STATES = 4  # in one equation's grown terms; more would have too many pairs
 _MOST_FOR_QUADRATICS = 3  # states, whose products of two are still few enough to start from
 
@@ -77,6 +80,21 @@ class Growth:
             ]
             expanded.update(parents)
         return ranked
+
+    def plainest_terms(self) -> list[TermFit]:
+        """Fit each lone function of the states thoroughly, from several of its draws.
+
+        Where a response is very sharp, the beam's few steps from one draw may lose even the truth.
+        """
+        products = dict.fromkeys(Grammar(self.states, self.signed).moves(()))
+        candidates = [each for each in map(self._candidate, products) if each and each.names]
+        draws = [self._draws.of_product(each.source) for each in candidates]
+        by_value = [each[each[:, 0].argsort()] for each in draws]
+        fits = []
+        for part in range(_STARTS):
+            parts = [np.array_split(each, _STARTS)[part] for each in by_value]
+            fits += best_draws(self.contexts, candidates, parts)
+        return sorted(fit for fit in polish(self.contexts, fits, _STEPS) if fit.cost < math.inf)
 
     def _may_multiply(self, derivative: str) -> bool:
         """Of the many derivatives in a plane or in space, take the first ones and those in use."""
