@@ -36,6 +36,7 @@ def test_white_errors_seldom_fail():
 
 FAULTS = {
     statistics.TERM: lambda white: white + 2 * np.exp(-((T - 3) ** 2)),
+    statistics.WAVE: lambda white: white + 0.8 * np.sin(23 * T),
     statistics.MEMORY: lambda white: lfilter([1], [1, -0.6], white),
     statistics.SIZE: lambda white: white * (1 + T**2),
     statistics.SPELLS: lambda white: white * np.where(np.arange(N) // 30 % 2, 1, 0.1),

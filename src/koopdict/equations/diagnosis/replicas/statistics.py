@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from koopdict.equations.diagnosis.replicas.records import Records
 
@@ -14,8 +15,10 @@ SIZE = "size of the residuals by level"
 SPELLS = "memory of the residuals' size"
 TAILS = "tails of the residuals"
 TERM = "gain from one more term"
+WAVE = "gain from a wave"
 
 _MEMORY_LAGS = 20
+_ROWS_FOR_A_WAVE = 50  # in one run
 _PARTS = 5  # of a variable's range, in which the errors' size is compared
 _ROWS_IN_A_PART = 4  # at least
 
@@ -78,6 +81,8 @@ def of_errors(records: Records) -> Iterator[Statistic]:
     errors = records.errors / np.sqrt(np.square(records.errors).mean(1, keepdims=True) + 1e-300)
     harmless = records.harmless_share
     yield _gain_from_a_term(errors, records)
+    if records.longest >= _ROWS_FOR_A_WAVE:
+        yield _gain_from_a_wave(errors, records)
     if n_lags := min(_MEMORY_LAGS, records.longest // 3):
         # A smooth misfit adds its share of the variance to every autocorrelation. That share
         # is itself only estimated, so it counts twice.
@@ -101,6 +106,17 @@ def _gain_from_a_term(errors: np.ndarray, records: Records) -> Statistic:
     shares = np.square(errors @ terms.T).max(1, initial=0) / errors.shape[1]
     tolerated = min(_TERM_SHARE + records.harmless_share, 1)
     return Statistic(TERM, shares.clip(max=1 - 1e-12), _OF_A_SHARE, (0, tolerated), _TERM_EMPHASIS)
+
+
+def _gain_from_a_wave(errors: np.ndarray, records: Records) -> Statistic:
+    """Give the same for a sine of any frequency in the longest run, such as a season's (Fisher)."""
+    longest = errors[:, records.series == np.bincount(records.series).argmax()]
+    n_rows = longest.shape[1]
+    powers = np.square(np.abs(fft.rfft(longest, fft.next_fast_len(2 * n_rows, real=True))))
+    # The first cycle is an offset or a transient, as much as a wave.
+    shares = 2 * powers[:, 2:].max(1) / n_rows / (np.square(longest).sum(1) + 1e-300)
+    tolerated = min(_TERM_SHARE + records.harmless_share * errors.shape[1] / n_rows, 1)
+    return Statistic(WAVE, shares.clip(max=1 - 1e-12), _OF_A_SHARE, (0, tolerated))
 
 
 def _memory(values: np.ndarray, records: Records, n_lags: int) -> np.ndarray:

@@ -9,12 +9,14 @@ from koopdict.equations.diagnosis.replicas.statistics import (
     SPELLS,
     TAILS,
     TERM,
+    WAVE,
 )
 from koopdict.equations.verdict import Check
 
 _MOST_NAMED = 4  # columns
 _SYMPTOMS = {
     TERM: "the residuals of {} follow a pattern that one more term would remove",
+    WAVE: "the residuals of {} swing with a regular period",
     MEMORY: "the residuals of {} remember each other",
     SIZE: "the residuals of {} are too large at some levels, and too small at others",
     SPELLS: "the residuals of {} come in quiet and wild spells",
@@ -24,6 +26,7 @@ _SYMPTOMS = {
 _FAULTS_OF_A_FORCE = {
     SIZE: "The force probably depends on the state in another way.",
     TERM: "It seems that a term or a delay is missing from the drift.",
+    WAVE: "The drift probably lacks a term in the time, such as a season's, or a state.",
     MEMORY: "The drift probably lacks a term, or a state such as a velocity.",
     SPELLS: "The force's size is an average over time and runs, so sampled paths will be too even.",
     TAILS: "The force's size includes its jumps, but sampled paths will have none.",
@@ -53,7 +56,11 @@ def differences(checks: Sequence[Check], has_a_force: bool) -> str:
 def likely_fault_of_the_noise(checks: Sequence[Check]) -> str | None:
     """Blame the noise if the residuals have no pattern, and only their sizes are wrong."""
     failed = {check.name for check in checks if not check.passed}
-    return _OTHER_NOISE if failed & {SIZE, SPELLS, TAILS} and not failed & {TERM, MEMORY} else None
+    return (
+        _OTHER_NOISE
+        if failed & {SIZE, SPELLS, TAILS} and not failed & {TERM, WAVE, MEMORY}
+        else None
+    )
 
 
 def likely_fault_of_a_force(checks: Sequence[Check]) -> str | None:
