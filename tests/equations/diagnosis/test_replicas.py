@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import odeint
 from scipy.signal import lfilter
 
 import koopdict
@@ -12,6 +13,7 @@ from koopdict import Law, SINDy
 from koopdict.equations.diagnosis.replicas import flexible, statistics
 from koopdict.equations.diagnosis.replicas.comparison import compared
 from koopdict.equations.diagnosis.replicas.records import Records
+from koopdict.equations.stages import check as check_stage
 from koopdict.report.verdict import fit_table
 
 N = 600
@@ -101,3 +103,16 @@ def test_right_counts_seldom_fail():
     ]
     fits = [SINDy(Law("n' = -k*n"), noise="counts").fit(table) for table in tables]
     assert sum(bool(failed(each.summary())) for each in fits) <= 1
+
+
+def test_a_failed_check_reopens_the_search(monkeypatch):
+    """The forcing leaves a misfit of only 6% above the noise, for which nothing would be grown."""
+    t = np.linspace(0, 6, 700)
+    runs = [odeint(lambda x, t: -0.3 * x + 0.08 * np.sin(4 * t), x0, t) for x0 in (1, -1, 0.5)]
+    noisy = list(np.random.default_rng(0).normal(runs, 0.04))
+    model = SINDy(stochastic=False).fit(noisy, t=t)
+    assert not failed(model.summary())
+    assert pytest.approx(4, rel=0.03) in model.parameters_.values()
+
+    monkeypatch.setattr(check_stage, "_with_cheaper_terms", lambda state, result: False)
+    assert statistics.WAVE in failed(SINDy(stochastic=False).fit(noisy, t=t).summary())

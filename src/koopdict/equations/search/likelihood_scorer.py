@@ -53,8 +53,9 @@ class LikelihoodScorer:
 
     @property
     def criterion(self) -> Criterion:
-        candidates = 1 if self.lacks_a_term else self.library.size
-        return Criterion(self.likelihood.n_values, candidates, self.correlation_time)
+        if self.lacks_a_term:
+            return Criterion(self.likelihood.n_values, candidates=1)
+        return Criterion(self.likelihood.n_values, self.library.size, self.correlation_time)
 
     def bind(self, estimate: Estimate) -> Fit:
         """Give an estimate as a point under the likelihood."""

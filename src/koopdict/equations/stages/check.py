@@ -42,7 +42,8 @@ def _with_cheaper_terms(state: State, result: Result) -> bool:
     """Search on, and tell whether the terms have changed.
 
     The price of a term guards against chance. The failed check has shown that something is missing,
-    so a term no longer pays for having been picked among many, and new ones are grown.
+    so a term no longer pays for having been picked among many, and new ones are grown. Nor is the
+    residuals' memory discounted, since the missing term should take it away.
     """
     assert state.search is not None
     scorer, best = state.search.scorer, state.search.best

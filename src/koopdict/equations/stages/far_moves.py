@@ -51,13 +51,14 @@ def far_moves(
             return None  # no term makes up for a delay
         if isinstance(fit, FieldFit) and not fit.resolves_its_misfit:
             return None  # new terms would mimic the grid's error
-        is_open = verdict.is_improvable or scorer.lacks_a_term
+        is_at_the_noise = not (verdict.is_improvable or scorer.lacks_a_term)
+        is_open = not is_at_the_noise
         if may_grow and not (is_open or model.space):
             is_open = bool(rival_terms(library, best, contenders_in(search), fit.variables))
         growing = [each for each in may_grow if is_open or _is_tentative(best.terms(each))]
         if len(growing) > _MOST_GROWING and not (model.hidden or model.space):
             growing = _neediest(growing, fit, best)
-        return screening.propose(best, growing, scorer.criterion.price, not verdict.is_improvable)
+        return screening.propose(best, growing, scorer.criterion.price, is_at_the_noise)
 
     return propose
 
