@@ -57,10 +57,10 @@ def select(
 
     scores = Scores()
     if held_out is not None:
-        trained = library.equations(_solved(training, estimate, plan.l1))
+        trained = library.equations(solved(training, estimate, plan.l1))
         r_squared = trained.r_squared(held_out.of_variables(len(trained.arguments)))
         scores = Scores(held_out=r_squared.mean())
-    estimate = _solved(table, estimate, plan.l1)
+    estimate = solved(table, estimate, plan.l1)
     if posed.draw_noisier_rows and not plan.l1:
         estimate = _without_attenuation(posed, table, estimate)
     return Result(
@@ -86,11 +86,11 @@ def responder(table: Table, rng: np.random.Generator) -> Responder:
     return lambda _, equations: [of_regression(thinned(), each) for each in equations]
 
 
-def _solved(table: Table, estimate: Estimate, l1: float) -> Estimate:
+def solved(table: Table, estimate: Estimate, l1: float) -> Estimate:
     """Solve for the coefficients exactly, by least squares or the lasso."""
     values = table.library.values | estimate.parameters
-    solved = table.fit(estimate.support, values, dict(enumerate(1 / table.energy)), moving=())
-    coefficients = dict(solved.coefficients)
+    fitted = table.fit(estimate.support, values, dict(enumerate(1 / table.energy)), moving=())
+    coefficients = dict(fitted.coefficients)
     if l1:
         for equation, scale in enumerate(np.sqrt(table.energy)):
             terms = estimate.terms(equation)
@@ -101,7 +101,7 @@ def _solved(table: Table, estimate: Estimate, l1: float) -> Estimate:
             shrunk = lasso(scaled.T @ scaled, scaled.T @ target, l1)[:, 0].numpy()
             entries = [Entry(equation, term) for term in terms]
             coefficients |= dict(zip(entries, shrunk * scale / sizes))
-    return replace(solved, coefficients={entry: c for entry, c in coefficients.items() if c})
+    return replace(fitted, coefficients={entry: c for entry, c in coefficients.items() if c})
 
 
 def _without_attenuation(posed: Posed, table: Table, estimate: Estimate) -> Estimate:

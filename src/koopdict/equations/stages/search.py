@@ -11,6 +11,7 @@ from koopdict.equations.search.search import Search
 from koopdict.equations.stages import field_regression, forces, regression
 from koopdict.equations.stages.far_moves import far_moves
 from koopdict.equations.stages.functions import reconsider_constants, shape_functions
+from koopdict.equations.stages.grid_errors import drop_grid_errors
 from koopdict.equations.stages.state import LikelihoodSearch, State
 
 _MOST_TRANSFERS = 10  # the plainest terms
@@ -58,6 +59,8 @@ def search_by_regression(state: State) -> None:
     else:
         state.regression = regression.judged(posed, result)
     state.regression = regression.grown(posed, plan, state.regression)
+    if result.model.space:
+        drop_grid_errors(state)
 
 
 def _try_transfers(search: LikelihoodSearch) -> None:
