@@ -84,16 +84,19 @@ class Node:
     @cached_property
     def denominators(self) -> list[Node]:
         """The parts that hold a name, and whose zeros are poles."""
-        nodes = list(self.walk())
-        divisors = [node.operands[1] for node in nodes if node.operation == "/"]
-        powers = [node.operands for node in nodes if node.operation == "^"]
-        inverted = [base for base, exponent in powers if exponent.operation == "neg"]
-        return [node for node in [*divisors, *inverted] if node.names]
+        own = []
+        if self.operation == "/":
+            own.append(self.operands[1])
+        elif self.operation == "^" and self.operands[1].operation == "neg":
+            own.append(self.operands[0])
+        below = [node for operand in self.operands for node in operand.denominators]
+        return [node for node in own if node.names] + below
 
     @cached_property
     def kinks(self) -> list[Node]:
         """The arguments of abs and sign."""
-        return [node.operands[0] for node in self.walk() if node.operation in ("abs", "sign")]
+        own = [self.operands[0]] if self.operation in ("abs", "sign") else []
+        return own + [node for operand in self.operands for node in operand.kinks]
 
     def walk(self) -> Iterator[Node]:
         """Yield this node and all below it."""

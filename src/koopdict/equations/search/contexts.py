@@ -15,7 +15,7 @@ from koopdict.equations.search.candidates import Candidate
 from koopdict.equations.search.estimates import Estimate
 from koopdict.equations.search.library import Library
 from koopdict.equations.search.responses import Response
-from koopdict.equations.search.table import evaluated
+from koopdict.equations.search.table import changes_sign, evaluated, is_sound
 from koopdict.equations.search.terms import Term
 from koopdict.formulas.syntax import NUMPY, Node
 from koopdict.numerics.least_squares import span
@@ -33,8 +33,8 @@ _MOST_FOR_ALL_SUBSETS = 6  # present terms; of more than that, at most two are d
 class Split(NamedTuple):
     """Columns, as their part within the span of all the contexts' terms and the rest."""
 
-    coordinates: np.ndarray  # (..., rank)
-    remainder: np.ndarray  # (..., rows)
+    coordinates: np.ndarray  # (rank, columns)
+    remainder: np.ndarray  # (columns, rows)
 
 
 class Contexts:
@@ -77,15 +77,19 @@ class Contexts:
         groups = [self._with_slopes(term) for term in terms]
         self._basis = span(np.vstack([np.zeros_like(response.target), *groups]).T)[0]
         in_coordinates = [group @ self._basis for group in groups]
-        self._projectors = _residual_projectors(in_coordinates, subsets, self._basis.shape[1])
-        self.target = self.split(response.target)
-        squares = self.residual_products(self.target, self.target)
+        projectors = _residual_projectors(in_coordinates, subsets, self._basis.shape[1])
+        coordinates, (self._target_remainder,) = self.split(response.target[None])
+        residuals = projectors @ coordinates[:, 0]  # (subsets, rank)
+        squares = np.square(residuals).sum(1) + np.square(self._target_remainder).sum()
 
         self.present_cost = self.deviance(squares[0]) + prices[0]
         self.budget = self.present_cost - self.deviance((1 - reducible) * squares[0])
         is_affordable = prices < self.budget
         is_affordable[0] = True
-        self._projectors = self._projectors[is_affordable]
+        self._residuals = residuals[is_affordable]
+        i, j = np.triu_indices(len(coordinates))
+        self._pairs = i, j
+        self._projectors = projectors[is_affordable][:, i, j] * np.where(i == j, 1, 2)
         self._prices = prices[is_affordable]
         self.squares = squares[is_affordable]
         self.subsets = [
@@ -100,20 +104,29 @@ class Contexts:
         return self.response.count * np.log(np.maximum(squares, 0) + self.response.floor)
 
     def split(self, columns: np.ndarray) -> Split:
-        """Prepare (..., rows) columns for `residual_products`."""
-        coordinates = columns @ self._basis
-        return Split(coordinates, columns - coordinates @ self._basis.T)
+        """Prepare (columns, rows) for `overlaps` and `residual_products`."""
+        coordinates = self._basis.T @ columns.T
+        return Split(coordinates, columns - coordinates.T @ self._basis.T)
+
+    def overlaps(self, columns: Split) -> np.ndarray:
+        """Give the (columns, subsets) inner products with the residual that each subset leaves."""
+        products = columns.coordinates.T @ self._residuals.T
+        products += (columns.remainder @ self._target_remainder)[:, None]
+        return products
 
     def residual_products(self, first: Split, second: Split) -> np.ndarray:
-        """Give the (..., subsets) inner products of two columns, with each subset projected out.
+        """Give the (columns, subsets) inner products of two columns, each subset projected out.
 
         For coordinates a and b, and a subset's projector M, that is aᵀ M b = Σᵢⱼ aᵢ bⱼ Mᵢⱼ, which
-        one matrix product gives for all subsets. No subset reaches the remainders.
+        one matrix product gives for all subsets. M is symmetric, so only the pairs i ≤ j are
+        summed, and those off the diagonal count twice. No subset reaches the remainders.
         """
-        of_remainders = (first.remainder * second.remainder).sum(-1)
-        outer = first.coordinates[..., :, None] * second.coordinates[..., None, :]
-        products = outer.reshape(*of_remainders.shape, -1) @ self._projectors.T
-        products += of_remainders[..., None]
+        i, j = self._pairs
+        outer = first.coordinates[i] * second.coordinates[j]
+        if first is not second:
+            outer = (outer + first.coordinates[j] * second.coordinates[i]) / 2
+        products = outer.T @ self._projectors.T
+        products += np.vecdot(first.remainder, second.remainder)[:, None]
         return products
 
     def prices(self, candidates: Sequence[Candidate]) -> np.ndarray:
@@ -136,16 +149,21 @@ class Contexts:
 
     def columns(self, candidates: Sequence[Candidate], values: Sequence[np.ndarray]) -> np.ndarray:
         """Stack the (k, rows) responses to the candidates, each at its own (k, names) numbers."""
-        at_points = []
+        at_points = np.empty((sum(map(len, values)), self._points))
+        start = 0
         for candidate, numbers in zip(candidates, values):
             known = self.known | dict(zip(candidate.names, numbers.T[..., None]))
-            term = evaluated(candidate.formula, known, self._points)
+            term = at_points[start : start + len(numbers)]
+            start += len(numbers)
+            term[:] = candidate.formula.evaluate(known, NUMPY)
+            for denominator in candidate.formula.denominators:
+                term[changes_sign(denominator, known)] = 0
             if not isinstance(candidate.source, Term):
                 # Without its kink among the data, a grown abs is a polynomial in disguise.
                 for argument in candidate.formula.kinks:
-                    term = term * _changes_sign(argument, known)[:, None]
-            at_points.append(term)
-        return self.response.project(np.vstack(at_points))
+                    term[~changes_sign(argument, known)] = 0
+        at_points[~is_sound(at_points)] = 0
+        return self.response.project(at_points)
 
     def coefficients(self, terms: list[Term], values: Mapping[str, float]) -> np.ndarray:
         """Give the (terms,) coefficients of least squares, at these values of the parameters."""
@@ -169,12 +187,6 @@ class Contexts:
         }
         columns = self._response_to(term.formula, shifted)
         return np.vstack([columns[:1], columns[1:] - columns[:1]])
-
-
-def _changes_sign(formula: Node, known: Mapping[str, Any]) -> np.ndarray:
-    """Mark the (k,) sets of numbers for which a formula has both signs among the points."""
-    values = np.atleast_2d(formula.evaluate(known, NUMPY))
-    return values.min(1) * values.max(1) < 0
 
 
 def _terms_at_hand(library: Library, estimate: Estimate, equation: int) -> dict[Term, float]:
@@ -215,7 +227,7 @@ def _subsets(count: int, present: tuple[int, ...]) -> list[tuple[int, ...]]:
 def _residual_projectors(
     groups: list[np.ndarray], subsets: list[tuple[int, ...]], rank: int
 ) -> np.ndarray:
-    """Give the (subsets, rank²) flattened matrices I − V Vᵀ, where V spans a subset.
+    """Give the (subsets, rank, rank) matrices I − V Vᵀ, where V spans a subset.
 
     Each group holds the (k, rank) coordinates of a term and its slopes. The subsets are padded
     with zeros to one size, so that one batched SVD serves them all.
@@ -228,4 +240,4 @@ def _residual_projectors(
         padded[index, : len(members)] = members
     _, singular_values, directions = np.linalg.svd(padded, full_matrices=False)
     directions *= (singular_values > _RANK_CUTOFF)[..., None]
-    return (np.eye(rank) - directions.mT @ directions).reshape(len(subsets), -1)
+    return np.eye(rank) - directions.mT @ directions

@@ -159,7 +159,7 @@ class Growth:
         text, formula, names, symbols = grammar.spelling(product)
         if not symbols and text in self.library.texts:
             return None
-        holds_time = self.library.clock in formula.names
+        holds_time = self.library.clock in grammar.variables(product)
         length = grown_length(text, symbols, len(names), holds_time) + len(names)
         longest = 1 + self.contexts.budget / self.contexts.price
         return Candidate(product, formula, names, length) if length < longest else None

@@ -26,6 +26,7 @@ class NearMoves:
         self.blocks = blocks
         self.criterion = criterion
         self.price = criterion.price * criterion.discount  # of an unknown, in squares
+        self._processes: dict[int, Processes] = {}  # by a block's id; a thorough look goes on there
 
     def promising(self, thorough: bool, with_rivals: bool) -> list[tuple[float, Support]]:
         """List supports by the change of cost that they promise, the best first.
@@ -119,5 +120,7 @@ class NearMoves:
         costs = [self.criterion.cost(squares, unknowns(each)) for each, squares in contenders]
         cheapest = contenders[int(np.argmin(costs))][0]
         starts = list(dict.fromkeys([self.support, cheapest, ()]))
-        found = Processes(block, self.support, self.price).descents(starts, thorough)
+        if id(block) not in self._processes:
+            self._processes[id(block)] = Processes(block, self.support, self.price)
+        found = self._processes[id(block)].descents(starts, thorough)
         return [(support, block.squares(support)) for support in dict.fromkeys(found)]

@@ -5,6 +5,7 @@ This file poses a block's terms as a problem in `stoichiometry`, and descends fr
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -56,10 +57,7 @@ class Processes:
         if not self.terms:
             return
         problem = self.problem
-        # Among the few patterns of mass action, fewer imitations lie in the way.
-        is_mass_action = np.array([term.is_reaction for term in problem.terms])
-        of_reactions = problem.restricted_to(is_mass_action).descend({}).choice
-        ends = [problem.descend(start) for start in [*map(self._choice, starts), of_reactions]]
+        ends = [problem.descend(start) for start in [*map(self._choice, starts), self._reactions]]
         lowest = np.inf
         while thorough:
             best = min(ends, key=lambda end: end.cost)
@@ -71,13 +69,18 @@ class Processes:
         for end in ends:
             yield self._support(end.choice)
 
+    @cached_property
+    def _reactions(self) -> Choice:
+        """A start among the few patterns of mass action, where fewer imitations lie in the way."""
+        is_mass_action = np.array([term.is_reaction for term in self.problem.terms])
+        return self.problem.restricted_to(is_mass_action).descend({}).choice
+
     def _escapes(self, choice: Choice, banned: int) -> list[Scored]:
         """Leave a local minimum: descend with one of its terms banned, and then allow it again."""
         rest = {term: patterns for term, patterns in choice.items() if term != banned}
-        without = self.problem.without(banned)
-        replaced = without.descend(rest)
+        replaced = self.problem.descend(rest, banned)
         # Whole ratios are rigid. With that term's coefficients free instead, the others can shift.
-        relaxed = without.beside(self.problem.columns[banned].T).descend(rest)
+        relaxed = self.problem.beside(self.problem.columns[banned].T).descend(rest, banned)
         return [
             replaced,
             self.problem.descend(replaced.choice),

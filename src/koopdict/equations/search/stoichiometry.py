@@ -8,9 +8,8 @@ coefficient is its rate. This file chooses the processes, and knows the terms on
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,7 @@ _JOINT_RIDGE = 1e-10
 _TINY = 1e-300  # so that columns of zeros gain nothing
 
 Choice = dict[int, tuple[int, ...]]  # for each term in use, the indices of its patterns
+_Key = frozenset[tuple[int, tuple[int, ...]]]  # a choice's items
 
 
 class Scored(NamedTuple):
@@ -39,6 +39,14 @@ class Scored(NamedTuple):
 class _Addition(NamedTuple):
     change: float  # of the cost, if these processes are added
     processes: Choice
+
+
+class _Opening(NamedTuple):
+    """What the terms could add to some processes, which are projected out of their columns C."""
+
+    grams: np.ndarray  # (terms, equations, equations): C Cᵀ
+    overlaps: np.ndarray  # (terms, equations): C y, for the target y
+    changes: np.ndarray  # (terms, patterns) of the cost by one process
 
 
 @cache
@@ -93,6 +101,10 @@ class Stoichiometry:
     absent: np.ndarray  # (terms, equations): 1 where the term does not hold the equation's amount
     price: float  # of one unknown
     _known_lengths: dict[tuple[int, tuple[int, ...]], float] = field(default_factory=dict)
+    # The descents cross each other's paths all the time. A changed problem forgets these.
+    _costs: dict[_Key, float] = field(default_factory=dict, init=False)
+    _openings: dict[_Key, _Opening] = field(default_factory=dict, init=False)
+    _best_splittings: dict[tuple[_Key, int], _Addition] = field(default_factory=dict, init=False)
 
     @property
     def patterns(self) -> np.ndarray:
@@ -102,24 +114,51 @@ class Stoichiometry:
         """Give the same problem with only some (terms, patterns) to choose from."""
         return replace(self, lengths=np.where(is_allowed, self.lengths, np.inf))
 
-    def without(self, term: int) -> Stoichiometry:
-        return self.restricted_to(np.arange(len(self.terms))[:, None] != term)
-
     def beside(self, free: np.ndarray) -> Stoichiometry:
         """Give the problem that is left where (rows, k) columns take any coefficients."""
-        basis = span(free)[0]
-        columns = self.columns - self.columns @ basis @ basis.T
-        # Rounding errors point in some direction, and with a huge rate they would fit the target.
-        norms_before = np.linalg.norm(self.columns, axis=-1)
-        columns[np.linalg.norm(columns, axis=-1) < _LEAST_REMAINDER * norms_before] = 0
-        target = self.target - self.target @ basis @ basis.T
+        columns, target = self._projected(free)
         return replace(self, columns=columns, target=target)
+
+    def _projected(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give what (rows, k) columns leave of the terms' columns, and of the target."""
+        basis = span(free)[0]
+        flat = self.columns.reshape(-1, len(self.target))
+        columns = flat - flat @ basis @ basis.T
+        # Rounding errors point in some direction, and with a huge rate they would fit the target.
+        columns[np.vecdot(columns, columns) < self._least_squares] = 0
+        return columns.reshape(self.columns.shape), self.target - self.target @ basis @ basis.T
+
+    @cached_property
+    def _least_squares(self) -> np.ndarray:
+        return _LEAST_REMAINDER**2 * np.vecdot(self.columns, self.columns).ravel()
+
+    @cached_property
+    def _prices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (terms, patterns) prices of single processes: at a rate above 0, and below."""
+        drained_forwards = self.absent @ (self.patterns < 0).T
+        drained_backwards = self.absent @ (self.patterns > 0).T
+        return (
+            self.price * (self.lengths + DRAINING * drained_forwards),
+            self.price * (self.lengths + DRAINING * drained_backwards),
+        )
+
+    @cached_property
+    def _shortest_ties(self) -> np.ndarray:
+        """The (terms,) lengths of the shortest processes that enter several equations."""
+        is_tie = np.count_nonzero(self.patterns, axis=1) > 1
+        return self.lengths[:, is_tie].min(1, initial=np.inf)
 
     def is_progress(self, cost: float, previous: float) -> bool:
         return cost < previous - _LEAST_GAIN * self.price
 
     def cost(self, choice: Choice) -> float:
         """Fit the rates, and add the price. It is higher for a term that drains an empty state."""
+        key = frozenset(choice.items())
+        if key not in self._costs:
+            self._costs[key] = self._fitted_cost(choice)
+        return self._costs[key]
+
+    def _fitted_cost(self, choice: Choice) -> float:
         basis, to_rates = span(self._columns_of(choice))
         coordinates = self.target @ basis
         rates = iter(to_rates @ coordinates)
@@ -130,7 +169,7 @@ class Stoichiometry:
             length += self._length(term, patterns) + DRAINING * drained
         return np.square(self.target - basis @ coordinates).sum() + self.price * length
 
-    def descend(self, choice: Choice) -> Scored:
+    def descend(self, choice: Choice, banned: int | None = None) -> Scored:
         """Take each term out in turn, and put the best in its place: itself, another or none.
 
         The turn `None` takes no term out, and so adds one. After a change, all get another turn.
@@ -140,7 +179,7 @@ class Stoichiometry:
         turns = [None, *choice]
         while turns:
             removed = turns.pop(0)
-            moved = self._best_replacement(choice, removed)
+            moved = self._best_replacement(choice, removed, banned)
             cost = self.cost(moved)
             if not self.is_progress(cost, lowest):
                 continue
@@ -166,68 +205,74 @@ class Stoichiometry:
         ]
         return np.reshape(columns, (-1, len(self.target))).T
 
-    def _best_replacement(self, choice: Choice, removed: int | None) -> Choice:
+    def _best_replacement(self, choice: Choice, removed: int | None, banned: int | None) -> Choice:
         """Give the choice with the best thing in place of one term.
 
         That is nothing, one process of any term not in use, or several of the removed term.
         """
         rest = {term: patterns for term, patterns in choice.items() if term != removed}
-        residual = self.beside(self._columns_of(rest))
-        grams = residual.columns @ residual.columns.mT
-        changes = residual._changes_by_one_process(grams)
-        changes[list(rest)] = np.inf
-        term, pattern = np.unravel_index(changes.argmin(), changes.shape)
+        opening = self._opening(rest)
+        lowest_changes = opening.changes.min(1)
+        if banned is not None:
+            lowest_changes[banned] = np.inf
+        term = int(lowest_changes.argmin())
         options = [
             _Addition(0.0, {}),
-            _Addition(changes[term, pattern], {int(term): (int(pattern),)}),
+            _Addition(lowest_changes[term], {term: (int(opening.changes[term].argmin()),)}),
         ]
         if removed is not None and self.terms[removed].equations > 1:
-            options += residual._splittings(
-                removed, grams[removed], changes[removed], choice[removed]
-            )
+            key = frozenset(choice.items()), removed
+            if key not in self._best_splittings:
+                self._best_splittings[key] = self._best_splitting(removed, opening, choice[removed])
+            options.append(self._best_splittings[key])
         return rest | min(options, key=lambda option: option.change).processes
 
-    def _changes_by_one_process(self, grams: np.ndarray) -> np.ndarray:
-        """Give the (terms, patterns) change of cost, if one process is fitted to the target.
+    def _opening(self, choice: Choice) -> _Opening:
+        """Fit one more process beside a choice, of each term that is not in it.
 
         For a term's (equations, rows) columns C, with the Gram matrix G = C Cᵀ, the pattern p
         lowers the squared residual by (pᵀ C y)² / pᵀ G p. Its rate has the sign of pᵀ C y.
         """
-        overlaps = self.columns @ self.target @ self.patterns.T
+        key = frozenset(choice.items())
+        if key in self._openings:
+            return self._openings[key]
+        columns, target = self._projected(self._columns_of(choice))
+        grams = np.vecdot(columns[:, :, None], columns[:, None])
+        overlaps = np.vecdot(columns, target)
+        of_patterns = overlaps @ self.patterns.T
         norms = grams.reshape(len(grams), -1) @ _outer_products(self.columns.shape[1]).T
-        norms = norms.clip(0) + _SINGLE_RIDGE * norms.max(1, keepdims=True, initial=0) + _TINY
-        drained_forwards = self.absent @ (self.patterns < 0).T
-        drained_backwards = self.absent @ (self.patterns > 0).T
-        drained = np.where(overlaps > 0, drained_forwards, drained_backwards)
-        return self.price * (self.lengths + DRAINING * drained) - overlaps**2 / norms
+        ridges = _SINGLE_RIDGE * norms.max(1, keepdims=True, initial=0) + _TINY
+        norms = np.maximum(norms, 0) + ridges
+        changes = np.where(of_patterns > 0, *self._prices) - of_patterns**2 / norms
+        changes[list(choice)] = np.inf
+        self._openings[key] = _Opening(grams, overlaps, changes)
+        return self._openings[key]
 
-    def _splittings(
-        self, term: int, gram: np.ndarray, changes: np.ndarray, present: tuple[int, ...]
-    ) -> Iterator[_Addition]:
-        """Yield ways for one term to be several processes, as where a substance has two fates.
-
-        `changes` are the (patterns,) changes of cost by one process.
-        """
-        best_rival = min(changes.min(), 0)  # one process, or none
-        if self._bound_on_splittings(term, gram) > best_rival:
-            return
-        for sets in self._sets_of_patterns(term, changes, present):
+    def _best_splitting(self, term: int, opening: _Opening, present: tuple[int, ...]) -> _Addition:
+        """Find how one term is best several processes, as where a substance has two fates."""
+        best = _Addition(np.inf, {})
+        best_rival = min(opening.changes[term].min(), 0)  # one process, or none
+        if self._bound_on_splittings(term, opening) > best_rival:
+            return best
+        for sets in self._sets_of_patterns(term, opening.changes[term], present):
             ratios = self.patterns[sets]
             prices = self.price * self.terms[term].length_with(ratios)
-            joint_changes = prices - self._gains(term, gram, ratios)
-            best = set(sets[joint_changes.argmin()].tolist())
-            yield _Addition(joint_changes.min(), {term: tuple(sorted(best))})
+            changes = prices - self._gains(term, opening, ratios)
+            if changes.min() < best.change:
+                patterns = set(sets[changes.argmin()].tolist())
+                best = _Addition(changes.min(), {term: tuple(sorted(patterns))})
+        return best
 
-    def _bound_on_splittings(self, term: int, gram: np.ndarray) -> float:
-        """Give a change of cost so hopeful that no splitting of the term is expected to beat it.
+    def _bound_on_splittings(self, term: int, opening: _Opening) -> float:
+        """Give a change of cost that no splitting of the term can beat.
 
         No patterns fit better than a free coefficient in each equation, and none are shorter than
-        the shortest process with a second rate. They might also drain one state fewer.
+        the shortest tie with a second rate.
         """
-        free_coefficients = np.eye(self.terms[term].equations, len(gram))
-        highest_gain = self._gains(term, gram, free_coefficients[None])[0]
-        lowest_price = self.price * (self.lengths[term].min() + TOLD)
-        return lowest_price - highest_gain - self.price * DRAINING
+        gram, overlaps = opening.grams[term], opening.overlaps[term]
+        ridge = (_SINGLE_RIDGE * gram.trace() + _TINY) * np.eye(len(gram))
+        highest_gain = overlaps @ np.linalg.solve(gram + ridge, overlaps)
+        return self.price * (self._shortest_ties[term] + TOLD) - highest_gain
 
     def _sets_of_patterns(
         self, term: int, changes: np.ndarray, present: tuple[int, ...]
@@ -252,13 +297,14 @@ class Stoichiometry:
             by_size.append(list(itertools.combinations(untied, size)))
         return [np.array(sets) for sets in by_size if sets]
 
-    def _gains(self, term: int, gram: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    def _gains(self, term: int, opening: _Opening, ratios: np.ndarray) -> np.ndarray:
         """Give the (sets,) gains of a term's (sets, processes, equations) ratios P.
 
         The rates k solve P G Pᵀ k = P C y, and gain kᵀ P C y, less the price of any draining.
         """
+        gram = opening.grams[term]
         normal = ratios @ gram @ ratios.mT
-        right = (ratios @ (self.columns[term] @ self.target))[..., None]
+        right = (ratios @ opening.overlaps[term])[..., None]
         ridge = (_JOINT_RIDGE * gram.trace() + _TINY) * np.eye(ratios.shape[1])
         rates = np.linalg.solve(normal + ridge, right)
         coefficients = (rates * ratios).sum(1)

@@ -39,12 +39,24 @@ def evaluated(
     values = np.atleast_2d(formula.evaluate(known, NUMPY))
     if values.shape[1] != count:  # a constant
         values = np.repeat(values, count, axis=1)
-    squares = np.einsum("ij,ij->i", values, values)
-    is_sound = np.abs(np.log10(squares)) < _MOST_DECADES
+    is_kept = is_sound(values)
     for pole in formula.denominators if poles is None else poles:
-        denominator = np.atleast_2d(pole.evaluate(known, NUMPY))
-        is_sound &= denominator.min(1) * denominator.max(1) >= 0
-    return values if is_sound.all() else np.where(is_sound[:, None], values, 0)
+        is_kept &= ~changes_sign(pole, known)
+    return values if is_kept.all() else np.where(is_kept[:, None], values, 0)
+
+
+def is_sound(values: np.ndarray) -> np.ndarray:
+    """Mark the (k,) rows that are defined, and neither too large nor too small to compute with."""
+    return np.abs(np.log10(np.vecdot(values, values))) < _MOST_DECADES
+
+
+def changes_sign(formula: Node, known: Mapping[str, Any]) -> np.ndarray:
+    """Mark the (k,) sets of numbers for which a formula has both signs among the points.
+
+    A formula that holds none of those numbers gets a single mark.
+    """
+    values = np.atleast_1d(formula.evaluate(known, NUMPY))
+    return values.min(-1) * values.max(-1) < 0
 
 
 class Table:

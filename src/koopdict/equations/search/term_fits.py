@@ -40,12 +40,13 @@ def _best_draws(
     (fᵀ M y)² / fᵀ M f. Those gains are (all draws, subsets), candidate after candidate.
     """
     columns = contexts.columns(candidates, draws)
-    norms = np.sqrt(np.einsum("ij,ij->i", columns, columns))
-    columns /= norms[:, None] + TINY
+    norms = np.sqrt(np.vecdot(columns, columns))
+    columns *= 1 / (norms[:, None] + TINY)
     split = contexts.split(columns)
-    overlaps = contexts.residual_products(split, contexts.target)
-    novelties = contexts.residual_products(split, split).clip(0) + _TERM_RIDGE
-    gains = overlaps**2 / novelties
+    novelties = np.abs(contexts.residual_products(split, split))  # below 0 only by rounding
+    novelties += _TERM_RIDGE
+    gains = np.square(contexts.overlaps(split))
+    gains /= novelties
     gains[norms == 0] = -np.inf  # the term is undefined at these numbers
 
     offsets = np.cumsum([0, *map(len, draws)])
@@ -148,7 +149,7 @@ def _gauss_newton_step(
     """
     increments = DIFFERENCE_STEP * values * is_smooth
     columns = _with_differences(contexts, candidates, values, increments)
-    norms = np.linalg.norm(columns, axis=3) + TINY
+    norms = np.sqrt(np.vecdot(columns, columns)) + TINY
     regression = _Regressions(contexts, columns / norms[..., None])
     costs = contexts.deviance(regression.squares[0]) + prices  # (candidates, scopes, subsets)
     linearised_costs = contexts.deviance(regression.squares[-1]) + prices
@@ -192,18 +193,20 @@ class _Regressions:
 
     def __init__(self, contexts: Contexts, columns: np.ndarray) -> None:
         n = len(columns)
-        splits = [*map(contexts.split, columns), contexts.target]
-        upper = {
-            (i, j): contexts.residual_products(splits[i], splits[j])
-            for i in range(n)
-            for j in range(i, n + 1)
-        }
+        shape = *columns.shape[1:3], -1
+        splits = [contexts.split(each.reshape(-1, columns.shape[3])) for each in columns]
+        upper = {}
+        for i in range(n):
+            upper[i, n] = contexts.overlaps(splits[i]).reshape(shape)
+            for j in range(i, n):
+                upper[i, j] = contexts.residual_products(splits[i], splits[j]).reshape(shape)
         squares = [contexts.squares]
         for i in range(n):
-            upper[i, i] = upper[i, i].clip(0) + (_SLOPE_RIDGE if i else _TERM_RIDGE)
+            upper[i, i] = np.abs(upper[i, i]) + (_SLOPE_RIDGE if i else _TERM_RIDGE)
             for row in range(i + 1, n):
+                factor = upper[i, row] / upper[i, i]
                 for j in range(row, n + 1):
-                    upper[row, j] -= upper[i, row] * (upper[i, j] / upper[i, i])
+                    upper[row, j] -= factor * upper[i, j]
             squares.append(squares[-1] - upper[i, n] ** 2 / upper[i, i])
         self.upper = upper
         self.squares = squares[1:]
