@@ -36,6 +36,7 @@ class TermFit:
     values: np.ndarray = field(compare=False)  # (names,)
     iterates: np.ndarray = field(compare=False)  # (scopes, names): where the fit would go on
     predicted_costs: np.ndarray = field(compare=False)  # (scopes,) after one more step
+    is_settled: bool = field(default=False, compare=False)  # True: more steps would gain nothing
 
 
 def most_promising(fits: Sequence[TermFit], count: int) -> list[TermFit]:

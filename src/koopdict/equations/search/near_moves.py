@@ -119,7 +119,7 @@ class NearMoves:
             return []
         costs = [self.criterion.cost(squares, unknowns(each)) for each, squares in contenders]
         cheapest = contenders[int(np.argmin(costs))][0]
-        starts = list(dict.fromkeys([self.support, cheapest, ()]))
+        starts = list(dict.fromkeys([self.support, cheapest]))
         if id(block) not in self._processes:
             self._processes[id(block)] = Processes(block, self.support, self.price)
         found = self._processes[id(block)].descents(starts, thorough)

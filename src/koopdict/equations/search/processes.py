@@ -5,7 +5,6 @@ This file poses a block's terms as a problem in `stoichiometry`, and descends fr
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -53,11 +52,19 @@ class Processes:
         self.problem = self._posed(block, price).beside(free)
 
     def descents(self, starts: list[Support], thorough: bool = False) -> Iterator[Support]:
-        """Yield where each start leads; if `thorough`, also the best without each of its terms."""
+        """Yield where each start leads.
+
+        If `thorough`, also start from scratch, and from the best without each of its terms.
+        """
         if not self.terms:
             return
         problem = self.problem
-        ends = [problem.descend(start) for start in [*map(self._choice, starts), self._reactions]]
+        ends = [problem.descend(self._choice(start)) for start in starts]
+        if thorough:
+            # Among the few patterns of mass action, fewer imitations lie in the way.
+            is_mass_action = np.array([term.is_reaction for term in problem.terms])
+            of_reactions = problem.restricted_to(is_mass_action).descend({}).choice
+            ends += [problem.descend({}), problem.descend(of_reactions)]
         lowest = np.inf
         while thorough:
             best = min(ends, key=lambda end: end.cost)
@@ -68,12 +75,6 @@ class Processes:
                 ends += self._escapes(best.choice, term)
         for end in ends:
             yield self._support(end.choice)
-
-    @cached_property
-    def _reactions(self) -> Choice:
-        """A start among the few patterns of mass action, where fewer imitations lie in the way."""
-        is_mass_action = np.array([term.is_reaction for term in self.problem.terms])
-        return self.problem.restricted_to(is_mass_action).descend({}).choice
 
     def _escapes(self, choice: Choice, banned: int) -> list[Scored]:
         """Leave a local minimum: descend with one of its terms banned, and then allow it again."""

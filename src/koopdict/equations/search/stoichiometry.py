@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from koopdict.equations.search.criterion import DRAINING, TOLD, further_length
 from koopdict.numerics.least_squares import span
+from koopdict.numerics.threads import cached_property
 
 _LEAST_GAIN = 0.01  # of an unknown's price: less is no progress
 _MOST_PAIRED = 8  # best reactions of a term, which are tried in pairs along with the simplest

@@ -19,6 +19,7 @@ _TERM_RIDGE, _SLOPE_RIDGE = 1e-14, 1e-10
 # In one step a number may triple, or lose 70% of its size. So it never changes its sign.
 _LARGEST_RISE, _LARGEST_FALL = 2, 0.7
 _CLEAR_GAIN = 1  # in cost: a step that is predicted to gain so much is taken from any point
+_NO_GAIN = 0.1  # in cost: far less than could decide between two terms
 
 
 def best_draws(
@@ -69,14 +70,17 @@ def _best_draws(
 
 
 def polish(contexts: Contexts, fits: Sequence[TermFit], steps: int) -> list[TermFit]:
-    """Take so many Gauss–Newton steps from each fit. Those with as many numbers step together."""
+    """Take up to so many Gauss–Newton steps from each fit, in batches with as many numbers."""
+    polished = []
     by_count: dict[int, list[TermFit]] = {}
     for fit in fits:
-        by_count.setdefault(len(fit.candidate.names), []).append(fit)
-    polished = by_count.pop(0, [])
+        if fit.is_settled or not fit.candidate.names:
+            polished.append(fit)
+        else:
+            by_count.setdefault(len(fit.candidate.names), []).append(fit)
     for count in sorted(by_count):
         alike = by_count[count]
-        columns_of_each = SCOPES * (count + 2)  # the term, its slopes and the target
+        columns_of_each = SCOPES * (count + 1)  # the term and its slopes
         for batch in _batches([columns_of_each] * len(alike)):
             polished += _polish_together(contexts, alike[batch], steps)
     return polished
@@ -86,7 +90,8 @@ def _polish_together(contexts: Contexts, fits: list[TermFit], steps: int) -> Ite
     """Iterate on (candidates, scopes, names) numbers, and remember the best point of each.
 
     After a step that failed, the iterate goes halfway back to that point. But the cost may rise on
-    the way to a smaller subset, so it goes on while a clear gain is predicted.
+    the way to a smaller subset, so it goes on while a clear gain is predicted. A candidate drops
+    out once it stands at its best point in both scopes, with nothing left to gain.
     """
     candidates = [fit.candidate for fit in fits]
     prices = contexts.prices(candidates)
@@ -97,21 +102,37 @@ def _polish_together(contexts: Contexts, fits: list[TermFit], steps: int) -> Ite
 
     best_values = values.copy()
     lowest_costs = np.full(values.shape[:2], np.inf)
+    predicted_costs = lowest_costs.copy()
     best_subsets = np.zeros(values.shape[:2], int)
+    moving = np.arange(len(fits))
     for _ in range(steps):
-        step = _gauss_newton_step(contexts, candidates, values, is_smooth, prices)
-        is_better = step.costs < lowest_costs
-        best_values[is_better] = values[is_better]
-        lowest_costs[is_better] = step.costs[is_better]
-        best_subsets[is_better] = step.subsets[is_better]
+        now = values[moving]
+        step = _gauss_newton_step(
+            contexts, [candidates[j] for j in moving], now, is_smooth[moving], prices[moving]
+        )
+        is_better = step.costs < lowest_costs[moving]
+        rows, scopes = np.nonzero(is_better)
+        best_values[moving[rows], scopes] = now[is_better]
+        lowest_costs[moving[rows], scopes] = step.costs[is_better]
+        best_subsets[moving[rows], scopes] = step.subsets[is_better]
+        lowest = lowest_costs[moving]
+        predicted_costs[moving] = np.fmin(step.predicted_costs, lowest)
 
-        goes_on = is_better | (step.predicted_costs < lowest_costs - _CLEAR_GAIN)
-        values = np.where(goes_on[..., None], values + step.changes, (values + best_values) / 2)
-        for j, candidate in enumerate(candidates):
-            if candidate.bounds is not None:
-                values[j] = values[j].clip(*candidate.bounds)
+        goes_on = is_better | (step.predicted_costs < lowest - _CLEAR_GAIN)
+        halfway_back = (now + best_values[moving]) / 2
+        values[moving] = np.where(goes_on[..., None], now + step.changes, halfway_back)
+        for j in moving:
+            bounds = candidates[j].bounds
+            if bounds is not None:
+                values[j] = values[j].clip(*bounds)
 
-    predicted_costs = np.fmin(step.predicted_costs, lowest_costs)
+        is_at_its_best = step.costs < lowest + _NO_GAIN
+        is_settled = is_at_its_best & (step.predicted_costs > lowest - _NO_GAIN)
+        moving = moving[~is_settled.all(1)]
+        if not len(moving):
+            break
+
+    unsettled = set(moving.tolist())
     for j, scope in enumerate(lowest_costs.argmin(1)):
         yield TermFit(
             cost=lowest_costs[j, scope],
@@ -120,6 +141,7 @@ def _polish_together(contexts: Contexts, fits: list[TermFit], steps: int) -> Ite
             values=best_values[j, scope],
             iterates=values[j],
             predicted_costs=predicted_costs[j],
+            is_settled=j not in unsettled,
         )
 
 

@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 from koopdict.equations.diagnosis.replicas.comparison import ALARM
 from koopdict.equations.diagnosis.replicas.paths import checks_of_innovations, has_white_innovations
 from koopdict.equations.diagnosis.replicas.statistics import MEMORY
+from koopdict.equations.likelihood.annealing import under_likeliest_gain
 from koopdict.equations.likelihood.fit import Fit
 from koopdict.equations.likelihood.force import ForceFit
 from koopdict.equations.likelihood.noise import OUTLIER_DEVIANCE
@@ -73,7 +74,7 @@ def compete(state: State) -> None:
     solution = state.search.scorer.bind(state.search.best)
     assert isinstance(solution, SolutionFit)
     is_explained = solution.verdict.word == "explains"
-    if is_explained and _is_coarse(solution):
+    if is_explained and (_is_coarse(solution) or _leaves_no_room_for_a_force(solution)):
         return
     library, best = state.force_on_trial.scorer.library, state.search.best
     library.values = library.values | best.parameters
@@ -84,6 +85,13 @@ def compete(state: State) -> None:
     is_accepted = _try_the_force(state, ALARM, solution if solution.is_unaided else None)
     if not is_accepted and not is_explained:
         state.notes.append(_NOT_RANDOM)
+
+
+def _leaves_no_room_for_a_force(solution: SolutionFit) -> bool:
+    """A first fit may have wanted process noise only for the terms that it still lacked."""
+    if may_hide_a_force(solution):
+        return False
+    return under_likeliest_gain(solution, solution.likelihood.gain).deviance >= solution.deviance
 
 
 def _try_the_force(state: State, alarm: float, rival: SolutionFit | None) -> bool:
