@@ -31,6 +31,8 @@ class Linearised:
     table: np.ndarray  # (unknowns + 1, values): sensitivities and errors, less what starts can do
     factors: np.ndarray  # (runs, n, n + unknowns + 1): the starts' rows of the triangular factor
     scales: np.ndarray  # (n,) of the starts
+    of_starts: np.ndarray  # (n, values): their sensitivities, made orthogonal within each run
+    edges: np.ndarray  # (runs + 1,): where each run's values begin
 
     @classmethod
     def of(
@@ -56,7 +58,7 @@ class Linearised:
         absorbed = np.square(factors[..., n_starts:-1]).sum((0, 1))
         remaining = table[n_starts:-1]
         remaining[_squares(remaining) < _ROUNDING * absorbed] = 0
-        return cls(table[n_starts:], factors, scales)
+        return cls(table[n_starts:], factors, scales, table[:n_starts], edges * n_channels)
 
     @cached_property
     def triangle(self) -> np.ndarray:
@@ -75,6 +77,26 @@ class Linearised:
         basis, to_unknowns = span(self.triangle[:, :-1])
         change = to_unknowns @ (self.triangle[:, -1] @ basis)
         return np.append(-change, 1) @ self.table, basis.shape[1]
+
+    def unexplained(self, columns: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Give what no change of the point can take from (k, places) columns, at the same places.
+
+        The `places` are indices of values. At all others, the columns are taken to be 0.
+        """
+        basis = self._basis[places]
+        left = columns - columns @ basis @ basis.T
+        run_of_place = self.edges.searchsorted(places, "right") - 1
+        for run, factor in enumerate(self.factors):
+            is_in_run = run_of_place == run
+            norms = factor.diagonal()  # 0 for a start that the data cannot see
+            directions = self.of_starts[:, places[is_in_run]][norms > 0] / norms[norms > 0, None]
+            left[:, is_in_run] -= columns[:, is_in_run] @ directions.T @ directions
+        return left
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        """(values, rank): orthonormal, of what the unknowns can do and the starts cannot."""
+        return span(self.table[:-1].T)[0]
 
     def start_change(self, change: np.ndarray, damping: float = 1e-10) -> np.ndarray:
         """Give the (runs, n) change of the starts that goes with one of the unknowns."""

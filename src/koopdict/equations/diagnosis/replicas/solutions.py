@@ -14,11 +14,11 @@ from scipy import stats
 
 from koopdict.equations.diagnosis.replicas import flexible
 from koopdict.equations.diagnosis.replicas.records import OF_THE_ROUNDING, Records, n_records
+from koopdict.equations.likelihood.linearisation import Linearised
 from koopdict.equations.likelihood.noise_kinds import Channel
 from koopdict.equations.likelihood.readout import channel_of
 from koopdict.equations.likelihood.solution import SolutionFit
 from koopdict.equations.verdict import Verdict
-from koopdict.numerics.least_squares import span
 
 _ABSORBED = 1e-6  # of a term's size: less is only the rounding of what the fit took
 
@@ -118,22 +118,18 @@ class SolutionReplicas:
         return channel_of(data, data.values_and_limits[:, sensor], self.fit.predictions[:, sensor])
 
     @cached_property
-    def _sensitivities(self) -> np.ndarray:
-        """Those of counts depend on their errors, so they are taken where there are none."""
+    def _linearised(self) -> Linearised:
+        """The sensitivities of counts depend on their errors, so they are taken without any."""
         fit = self.fit
         if not fit.likelihood.exact_kinds:
-            return fit.sensitivities()
+            return fit.linearised()
         signal = np.where(np.isnan(fit.data.readings), np.nan, fit.predictions)
-        return fit.under(data=replace(fit.data, readings=signal)).sensitivities()
+        return fit.linearised(fit.under(data=replace(fit.data, readings=signal)).sensitivities())
 
     def _left_by_the_fit(self, errors: np.ndarray) -> np.ndarray:
         """Take from (count, samples, channels) weighted errors what unknowns and starts can do."""
-        fit, count = self.fit, len(errors)
-        # Given as if they were sensitivities, the errors lose what the starts can do.
-        table = fit.linearised(np.concatenate([errors / fit.weights, self._sensitivities])).table
-        left, of_unknowns = table[:count], table[count:-1]  # the last row is the fit's errors
-        basis = span(of_unknowns.T)[0]
-        return (left - left @ basis @ basis.T).reshape(errors.shape)
+        flat = errors.reshape(len(errors), -1)
+        return self._linearised.unexplained(flat, np.arange(flat.shape[1])).reshape(errors.shape)
 
     def _flexible_terms(
         self, rows: np.ndarray, sensors: np.ndarray, run_of: np.ndarray
@@ -145,7 +141,6 @@ class SolutionReplicas:
         ages = (times - times[fit.data.edges[run_of]])[rows]
         bumps = flexible.bumps(np.array([fit.predictions[rows, sensors], ages]))
         terms = np.vstack([bumps, flexible.transients(ages)]) / self._deviations[rows, sensors]
-        everywhere = np.zeros((len(terms), *fit.errors.shape))
-        everywhere[:, rows, sensors] = terms
-        left = self._left_by_the_fit(everywhere)[:, rows, sensors]
+        places = np.ravel_multi_index((rows, sensors), fit.errors.shape)
+        left = self._linearised.unexplained(terms, places)
         return left[np.linalg.norm(left, axis=1) > _ABSORBED * np.linalg.norm(terms, axis=1)]
