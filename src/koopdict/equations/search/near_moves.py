@@ -20,13 +20,18 @@ Scored = tuple[Support, float]  # with the squares that it leaves in one block
 class NearMoves:
     """The moves from an estimate, within the blocks of its linearisation."""
 
-    def __init__(self, estimate: Estimate, blocks: list[Block], criterion: Criterion) -> None:
+    def __init__(
+        self, estimate: Estimate, blocks: list[Block], criterion: Criterion, seeks_ties: bool = True
+    ) -> None:
+        self.seeks_ties = seeks_ties
         self.estimate = estimate
         self.support = estimate.support
         self.blocks = blocks
         self.criterion = criterion
         self.price = criterion.price * criterion.discount  # of an unknown, in squares
-        self._processes: dict[int, Processes] = {}  # by a block's id; a thorough look goes on there
+        # By a block's id. A thorough look goes on from what the quick one has worked out.
+        self._processes: dict[int, Processes] = {}
+        self._choices: dict[tuple[int, float], Subsets] = {}  # and by the markup
 
     def promising(self, thorough: bool, with_rivals: bool) -> list[tuple[float, Support]]:
         """List supports by the change of cost that they promise, the best first.
@@ -37,7 +42,8 @@ class NearMoves:
         together = set(self.support)
         for block in self.blocks:
             (_, present), *contenders = self._subsets(block, thorough)
-            contenders += self._with_ties(block, contenders, thorough)
+            if self.seeks_ties:
+                contenders += self._with_ties(block, contenders, thorough)
             present_cost = self.criterion.cost(present, self.estimate.length)
             costs = {}
             for support, squares in contenders:
@@ -76,11 +82,12 @@ class NearMoves:
         """Give the present support, and then those with other promising subsets of a block."""
         tied = [entry for entry in self.support if entry.partners]
         entries = [*block.entries, *tied]
-        widths = [1 + len(entry.term.smooth) for entry in entries]
-        columns = np.hstack([block.columns, block.of(tied)])
-        subsets = Subsets(
-            columns, widths, block.target, markup * self.price * self._lengths(entries)
-        )
+        if (id(block), markup) not in self._choices:
+            widths = [1 + len(entry.term.smooth) for entry in entries]
+            columns = np.hstack([block.columns, block.of(tied)])
+            prices = markup * self.price * self._lengths(entries)
+            self._choices[id(block), markup] = Subsets(columns, widths, block.target, prices)
+        subsets = self._choices[id(block), markup]
 
         in_use = set(self.support)
         present = frozenset(j for j, entry in enumerate(entries) if entry in in_use)

@@ -54,6 +54,7 @@ class Search(Generic[ScorerType]):
         self.scorer = scorer
         self.estimates = {start.support: start}
         self.fits = 0
+        self._tied_in_vain: set[tuple[Support, bool]] = set()  # each with its thoroughness
         self._reported = start
         self._report()
 
@@ -102,6 +103,7 @@ class Search(Generic[ScorerType]):
         if calibrated is None:
             return False
         self.estimates = {calibrated.support: calibrated}
+        self._tied_in_vain.clear()
         self.fits += 1
         self._reported = calibrated
         return True
@@ -125,8 +127,12 @@ class Search(Generic[ScorerType]):
         if estimate.deviance == math.inf or self.is_spent:
             return None
         blocks, guess = self.scorer.linearise(estimate)
-        moves = NearMoves(estimate, blocks, self.scorer.criterion)
+        # The search comes back to an estimate with new terms, which take part in no ties yet.
+        seeks_ties = (estimate.support, thorough) not in self._tied_in_vain
+        moves = NearMoves(estimate, blocks, self.scorer.criterion, seeks_ties)
         better = self._first_better(estimate, self._promising(moves, thorough), guess)
+        if not better:
+            self._tied_in_vain |= {(estimate.support, False), (estimate.support, thorough)}
         is_short = self.scorer.criterion.values < _FEW_VALUES
         if better or not (thorough and self.scorer.names_rivals and is_short):
             return better

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ _JOINT_RIDGE = 1e-10
 _TINY = 1e-300  # so that columns of zeros gain nothing
 
 Choice = dict[int, tuple[int, ...]]  # for each term in use, the indices of its patterns
+Sets = tuple[tuple[int, ...], ...]  # of the indices of patterns, all of one size
 _Key = frozenset[tuple[int, tuple[int, ...]]]  # a choice's items
 
 
@@ -87,6 +88,15 @@ class SharedTerm:
         """Count the term as unknowns, if it has (..., processes, equations) ratios."""
         return self.length + further_length(ratios, self.orders)
 
+    def lengths_of(self, sets: Sets) -> np.ndarray:
+        """Give the same (sets,) for the indices of patterns."""
+        return self.length + _further_lengths(sets, tuple(self.orders.tolist()))
+
+
+@lru_cache(maxsize=10_000)
+def _further_lengths(sets: Sets, orders: tuple[float, ...]) -> np.ndarray:
+    return further_length(patterns_for(len(orders))[np.array(sets)], np.array(orders))
+
 
 @dataclass(frozen=True)
 class Stoichiometry:
@@ -101,7 +111,6 @@ class Stoichiometry:
     lengths: np.ndarray  # (terms, patterns) of a single process; infinite if it is not allowed
     absent: np.ndarray  # (terms, equations): 1 where the term does not hold the equation's amount
     price: float  # of one unknown
-    _known_lengths: dict[tuple[int, tuple[int, ...]], float] = field(default_factory=dict)
     # The descents cross each other's paths all the time. A changed problem forgets these.
     _costs: dict[_Key, float] = field(default_factory=dict, init=False)
     _openings: dict[_Key, _Opening] = field(default_factory=dict, init=False)
@@ -167,7 +176,7 @@ class Stoichiometry:
         for term, patterns in choice.items():
             coefficients = sum(next(rates) * self.patterns[p] for p in patterns)
             drained = (coefficients < 0) @ self.absent[term]
-            length += self._length(term, patterns) + DRAINING * drained
+            length += self.terms[term].lengths_of((patterns,))[0] + DRAINING * drained
         return np.square(self.target - basis @ coordinates).sum() + self.price * length
 
     def descend(self, choice: Choice, banned: int | None = None) -> Scored:
@@ -191,20 +200,11 @@ class Stoichiometry:
             choice = moved
         return Scored(lowest, choice)
 
-    def _length(self, term: int, patterns: tuple[int, ...]) -> float:
-        if (term, patterns) not in self._known_lengths:
-            length = self.terms[term].length_with(self.patterns[list(patterns)])
-            self._known_lengths[term, patterns] = float(length)
-        return self._known_lengths[term, patterns]
-
     def _columns_of(self, choice: Choice) -> np.ndarray:
         """Give the (rows, processes) columns of a choice."""
-        columns = [
-            self.patterns[p] @ self.columns[term]
-            for term, patterns in choice.items()
-            for p in patterns
-        ]
-        return np.reshape(columns, (-1, len(self.target))).T
+        terms = [term for term, patterns in choice.items() for _ in patterns]
+        ratios = self.patterns[[p for patterns in choice.values() for p in patterns]]
+        return np.einsum("pe,per->rp", ratios, self.columns[terms])
 
     def _best_replacement(self, choice: Choice, removed: int | None, banned: int | None) -> Choice:
         """Give the choice with the best thing in place of one term.
@@ -256,11 +256,10 @@ class Stoichiometry:
         if self._bound_on_splittings(term, opening) > best_rival:
             return best
         for sets in self._sets_of_patterns(term, opening.changes[term], present):
-            ratios = self.patterns[sets]
-            prices = self.price * self.terms[term].length_with(ratios)
-            changes = prices - self._gains(term, opening, ratios)
+            prices = self.price * self.terms[term].lengths_of(sets)
+            changes = prices - self._gains(term, opening, self.patterns[np.array(sets)])
             if changes.min() < best.change:
-                patterns = set(sets[changes.argmin()].tolist())
+                patterns = set(sets[changes.argmin()])
                 best = _Addition(changes.min(), {term: tuple(sorted(patterns))})
         return best
 
@@ -277,7 +276,7 @@ class Stoichiometry:
 
     def _sets_of_patterns(
         self, term: int, changes: np.ndarray, present: tuple[int, ...]
-    ) -> list[np.ndarray]:
+    ) -> list[Sets]:
         """List (sets, processes) indices of the patterns that are worth trying together.
 
         All sets would be too many. Pairs are formed among the simplest patterns and the best.
@@ -285,18 +284,23 @@ class Stoichiometry:
         """
         is_allowed = np.isfinite(changes)
         sizes = np.abs(self.patterns).sum(1)
-        untied = np.flatnonzero(is_allowed & (sizes == 1))
+        untied = np.flatnonzero(is_allowed & (sizes == 1)).tolist()
         reactions = np.flatnonzero(is_allowed & self.terms[term].is_reaction)
         best_reactions = reactions[np.argsort(changes[reactions])[:_MOST_PAIRED]]
         simple_reactions = reactions[sizes[reactions] <= 2]
-        paired = {*untied, *best_reactions, *simple_reactions, int(changes.argmin())}
+        paired = {
+            *untied,
+            *best_reactions.tolist(),
+            *simple_reactions.tolist(),
+            int(changes.argmin()),
+        }
 
-        by_size: list[list[tuple]] = [list(itertools.combinations(sorted(paired), 2))]
+        by_size: list[Sets] = [tuple(itertools.combinations(sorted(paired), 2))]
         if len(present) > 2:
-            by_size.append([present])
+            by_size.append((present,))
         for size in range(3, self.terms[term].equations + 1):
-            by_size.append(list(itertools.combinations(untied, size)))
-        return [np.array(sets) for sets in by_size if sets]
+            by_size.append(tuple(itertools.combinations(untied, size)))
+        return [sets for sets in by_size if sets]
 
     def _gains(self, term: int, opening: _Opening, ratios: np.ndarray) -> np.ndarray:
         """Give the (sets,) gains of a term's (sets, processes, equations) ratios P.

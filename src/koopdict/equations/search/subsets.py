@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from koopdict.numerics.threads import cached_property
+
 Subset = frozenset[int]
 LARGE = 200  # columns, beyond which a factor of them all is too slow to be of help
 
@@ -70,7 +72,7 @@ class Subsets:
         starts = [frozenset[int]()]
         losses = np.full(len(self.prices), np.inf)
         if self.table.shape[1] <= LARGE:
-            survivors, losses = self._backward_elimination()
+            survivors, losses = self._backward_elimination
             starts.append(survivors)
         found = {*self.descent(present), *(self.descent(start)[-1] for start in starts)}
         if reach is None:
@@ -172,6 +174,7 @@ class Subsets:
         with_target = np.einsum("krag,kr->akg", grouped, tables[..., _TARGET])
         return np.hstack([with_each_other, with_target[:, None]])
 
+    @cached_property
     def _backward_elimination(self) -> tuple[Subset, np.ndarray]:
         """Drop the least useful term again and again, and give the cheapest subset on the way.
 

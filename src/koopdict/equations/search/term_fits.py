@@ -19,7 +19,8 @@ _TERM_RIDGE, _SLOPE_RIDGE = 1e-14, 1e-10
 # In one step a number may triple, or lose 70% of its size. So it never changes its sign.
 _LARGEST_RISE, _LARGEST_FALL = 2, 0.7
 _CLEAR_GAIN = 1  # in cost: a step that is predicted to gain so much is taken from any point
-_NO_GAIN = 0.1  # in cost: far less than could decide between two terms
+# A gain is not worth a step if it is this small, or this share of the lag behind the best term.
+_NO_GAIN, _NO_CATCHING_UP = 1e-4, 0.02
 
 
 def best_draws(
@@ -71,6 +72,7 @@ def _best_draws(
 
 def polish(contexts: Contexts, fits: Sequence[TermFit], steps: int) -> list[TermFit]:
     """Take up to so many Gauss–Newton steps from each fit, in batches with as many numbers."""
+    leading_cost = min((fit.cost for fit in fits), default=np.inf)
     polished = []
     by_count: dict[int, list[TermFit]] = {}
     for fit in fits:
@@ -82,11 +84,13 @@ def polish(contexts: Contexts, fits: Sequence[TermFit], steps: int) -> list[Term
         alike = by_count[count]
         columns_of_each = SCOPES * (count + 1)  # the term and its slopes
         for batch in _batches([columns_of_each] * len(alike)):
-            polished += _polish_together(contexts, alike[batch], steps)
+            polished += _polish_together(contexts, alike[batch], steps, leading_cost)
     return polished
 
 
-def _polish_together(contexts: Contexts, fits: list[TermFit], steps: int) -> Iterator[TermFit]:
+def _polish_together(
+    contexts: Contexts, fits: list[TermFit], steps: int, leading_cost: float
+) -> Iterator[TermFit]:
     """Iterate on (candidates, scopes, names) numbers, and remember the best point of each.
 
     After a step that failed, the iterate goes halfway back to that point. But the cost may rise on
@@ -121,13 +125,14 @@ def _polish_together(contexts: Contexts, fits: list[TermFit], steps: int) -> Ite
         goes_on = is_better | (step.predicted_costs < lowest - _CLEAR_GAIN)
         halfway_back = (now + best_values[moving]) / 2
         values[moving] = np.where(goes_on[..., None], now + step.changes, halfway_back)
-        for j in moving:
+        for j in moving.tolist():
             bounds = candidates[j].bounds
             if bounds is not None:
                 values[j] = values[j].clip(*bounds)
 
-        is_at_its_best = step.costs < lowest + _NO_GAIN
-        is_settled = is_at_its_best & (step.predicted_costs > lowest - _NO_GAIN)
+        negligible = np.maximum(_NO_GAIN, _NO_CATCHING_UP * (lowest - leading_cost))
+        is_at_its_best = step.costs < lowest + negligible
+        is_settled = is_at_its_best & (step.predicted_costs > lowest - negligible)
         moving = moving[~is_settled.all(1)]
         if not len(moving):
             break
