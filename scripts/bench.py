@@ -9,6 +9,7 @@ PARTS = (
     "discovery",
     "measured",
     "growth",
+    "invariance",
     "coverage",
     "laws",
     "noise",
@@ -28,7 +29,7 @@ PARTS = (
     "command",
 )
 ON_REQUEST = ("corpus:quick", "corpus:unseen", "habits", "habits:quick", "habits:unseen")
-MODULES = {"habits": "corpus.habits"}  # the parts that another part holds
+MODULES = {"habits": "corpus.habits", "invariance": "corpus.invariance"}  # those in a folder
 
 
 def main() -> None:

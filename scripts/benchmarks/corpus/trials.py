@@ -67,7 +67,7 @@ def field_error(problem: Problem, model: SINDy) -> float:
     The 5% of the points where the true rate is largest are left out. A state that the model lacks
     counts by what it adds to the others' rates.
     """
-    box, states = _box(problem), list(problem.law.equations)
+    box, states = box_around(problem), list(problem.law.equations)
     true = dict(zip(states, problem.rates(box["t"], *(box[name] for name in states), box.get("u"))))
     true.pop(problem.law.lacking, None)
     if problem.hidden == "v":
@@ -75,7 +75,7 @@ def field_error(problem: Problem, model: SINDy) -> float:
     elif name := problem.hidden:
         scale = _hidden_scale(problem, model)
         box, true = box | {name: scale * box[name]}, true | {name: scale * true[name]}
-    return _worst(dict(zip(model.model_.names, model.model_.evaluate(box).T)), true)
+    return worst_error(dict(zip(model.model_.names, model.model_.evaluate(box).T)), true)
 
 
 def error_as_written(problem: Problem) -> float:
@@ -96,7 +96,11 @@ def error_of_operon(trial: Trial) -> float:
     """Give that error for Operon, with a trial's time and the best formula of each Pareto front."""
     from benchmarks.peers import operon_fronts
 
-    problem, states, box = trial.problem, list(trial.problem.law.equations), _box(trial.problem)
+    problem, states, box = (
+        trial.problem,
+        list(trial.problem.law.equations),
+        box_around(trial.problem),
+    )
     true = dict(zip(states, problem.rates(box["t"], *map(box.get, states), None)))
     names = states + ["t"] * ("t)" in str(problem.law.equations))
     t = problem.measured[0]["t"].to_numpy()
@@ -104,12 +108,12 @@ def error_of_operon(trial: Trial) -> float:
     points = np.column_stack([box[name] for name in names])
     fronts = operon_fronts(t, runs, points, trial.seconds)
     return max(
-        min(_worst({name: each}, {name: true[name]}) for each in front)
+        min(worst_error({name: each}, {name: true[name]}) for each in front)
         for name, front in zip(states, fronts)
     )
 
 
-def _worst(found: dict[str, np.ndarray], true: dict[str, np.ndarray]) -> float:
+def worst_error(found: dict[str, np.ndarray], true: dict[str, np.ndarray]) -> float:
     errors = []
     for name, rates in true.items():
         kept = np.argsort(np.abs(rates))[: round(0.95 * POINTS)]
@@ -117,7 +121,7 @@ def _worst(found: dict[str, np.ndarray], true: dict[str, np.ndarray]) -> float:
     return float(np.nan_to_num(errors, nan=np.inf).max())
 
 
-def _box(problem: Problem) -> dict[str, np.ndarray]:
+def box_around(problem: Problem) -> dict[str, np.ndarray]:
     rng, box = np.random.default_rng(0), {}
     for name, values in pd.concat(problem.clean).items():
         low, high, margin = values.min(), values.max(), np.ptp(values) / 4

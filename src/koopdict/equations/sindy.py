@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
@@ -44,6 +45,8 @@ from koopdict.training.solver import Solver
 if TYPE_CHECKING:
     from koopdict.equations.application import Application
 
+_FIRST_VERSION_THAT_RANKS_RUNS = 4  # earlier checkpoints were trained on the runs as given
+
 
 class SINDy(EquationEstimator):
     """Finds sparse equations, and the parameters inside their terms.
@@ -76,6 +79,8 @@ class SINDy(EquationEstimator):
         >>> model.equations(), model.summary()["warnings"]
         >>> orbit = model.simulate([1.0, 0.0], t)
     """
+
+    _ranks_runs = True
 
     def __init__(
         self,
@@ -168,7 +173,14 @@ class SINDy(EquationEstimator):
         return series
 
     def pose(self, series: Series) -> Posed:
-        return pose_series(series, self._checked_settings())
+        return pose_series(series, self._checked_settings(), self._ranks_runs)
+
+    def resuming(self, state: Mapping[str, Any]) -> Self:
+        if state.get("_extra_state", {}).get("version", 1) >= _FIRST_VERSION_THAT_RANKS_RUNS:
+            return self
+        earlier = copy.copy(self)
+        earlier._ranks_runs = False
+        return earlier
 
     def predict(self, x: Any, t: Any = None) -> Any:
         """Give the left-hand sides at x: (samples, equations).

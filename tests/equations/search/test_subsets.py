@@ -44,3 +44,14 @@ def test_exact_data_with_twin_columns_and_one_of_zeros():
     columns = np.c_[np.vander(x, 6, increasing=True), 2 * x, 0 * x]
     prices = np.array([1, 1.1, 1, 1, 1, 1, 1.2, 1])
     assert cheapest(Subsets(columns, [1] * 8, 1e9 * (x - x**4), prices)) == [1, 4]
+
+
+def test_two_terms_that_replace_one_only_together_are_contenders():
+    rng = np.random.default_rng(0)
+    large, target, *others = rng.normal(size=(6, 40))
+    imitations = [target + 0.01 * other for other in others]
+    columns = np.column_stack([target, 1e3 * large + target, large, *imitations])
+    subsets = Subsets(columns, [1] * 7, 100 * target, np.full(7, 10.0))
+    pair = frozenset({1, 2})
+    assert pair not in subsets.contenders(frozenset({0}), reach=15)
+    assert pair in subsets.contenders(frozenset({0}), reach=15, stand_ins=lambda _: pair)

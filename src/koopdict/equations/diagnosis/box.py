@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from koopdict.equations.integration.ode import ODE
+from koopdict.equations.search.order import in_order_of_the_data
 from koopdict.formulas.calculus import ZERO, total
 from koopdict.formulas.syntax import NUMPY
 
@@ -29,7 +30,8 @@ class Box:
             self.points = {name: values[rows] for name, values in variables.items()}
         else:
             rng = np.random.default_rng(0)
-            self.points = {name: _around(x, margin, rng) for name, x in variables.items()}
+            names = in_order_of_the_data(variables)
+            self.points = {name: _around(variables[name], margin, rng) for name in names}
         self.reference = self._sides(reference, {})
         sizes = np.abs(self.reference)
         self.is_counted = sizes <= np.nanquantile(sizes, _COUNTED, axis=1, keepdims=True)

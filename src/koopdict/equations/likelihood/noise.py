@@ -52,7 +52,8 @@ def memory(data: Measurements, residuals: np.ndarray) -> float:
         share_of_noise = (ABOVE_THE_NOISE * level) ** 2 / (np.mean(seen**2) + 1e-300)
         systematic_shares.append(max(0, 1 - share_of_noise))
     n_systematic = float(np.isfinite(residuals).sum(0).mean() * np.mean(systematic_shares))
-    return max(correlation_time(residuals), n_systematic / SYSTEMATIC)
+    joined = np.concatenate([residuals[run] for run in data.ranked_runs])
+    return max(correlation_time(joined), n_systematic / SYSTEMATIC)
 
 
 def _seen(data: Measurements, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -156,6 +156,16 @@ class Measurements:
         return [slice(*ends) for ends in pairwise(self.edges.tolist())]
 
     @cached_property
+    def ranked_runs(self) -> list[slice]:
+        """The runs in an order that comes from their values: the one that reaches furthest first.
+
+        What joins runs end to end, or takes one for all, goes by this and not by the given order.
+        """
+        deviations = (self.values - np.nanmean(self.values, axis=0)) / self.spread
+        squares = np.add.reduceat(np.nansum(np.square(deviations), axis=1), self.edges[:-1])
+        return [self.runs[index] for index in np.argsort(-squares, kind="stable")]
+
+    @cached_property
     def longest(self) -> int:
         """The number of samples in the longest run."""
         return int(np.diff(self.edges).max())

@@ -74,15 +74,18 @@ def estimated_rows(
     lags: dict[str, float] | None = None,
     clock: Sequence[str] = (),
     fewest: int = 0,
+    ranks_runs: bool = True,
 ) -> tuple[Regression, str, str]:
     """Differentiate (samples, all states). Also gives the method taken, and a sentence on why.
 
     `clock` may hold a name for the time, as one more variable. Runs are interpolated to give at
-    least `fewest` rows, which then are good only for a first guess.
+    least `fewest` rows, which then are good only for a first guess. The rows come in the order
+    of the `ranked_runs`, unless that is turned off.
     """
     values = arguments(model, data, states, model.parameters | (lags or {}))
     names = [name for name in model.arguments if name != model.time_name]
-    runs, times = _split(data, np.column_stack([values[name] for name in names]), fewest)
+    table = np.column_stack([values[name] for name in names])
+    runs, times = _split(data, data.ranked_runs if ranks_runs else data.runs, table, fewest)
     # A position takes part too, since it shows the noise that its smoothed velocity hides.
     evolving = [names.index(name) for name in [*model.driven, *model.second_order]]
     time_name = clock[0] if clock else model.time_name
@@ -105,7 +108,7 @@ def increment_rows(model: Equations, data: Measurements, states: np.ndarray) -> 
 
 
 def _split(
-    data: Measurements, table: np.ndarray, fewest: int
+    data: Measurements, samples_by_run: list[slice], table: np.ndarray, fewest: int
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Split a (samples, columns) table into runs that differences can take, with their times.
 
@@ -116,7 +119,7 @@ def _split(
         least = max(least, _FEWEST_FOR_DERIVATIVES)
     runs = []
     times = []
-    for run in data.runs:
+    for run in samples_by_run:
         seen = np.isfinite(data.values[run]).any(1)
         t, firsts, counts = np.unique(data.times[run][seen], return_index=True, return_counts=True)
         part = np.add.reduceat(table[run][seen], firsts) / counts[:, None]

@@ -20,6 +20,7 @@ from koopdict.equations.posing.law import law_in
 from koopdict.equations.regression.objective import Residual
 from koopdict.equations.regression.projection import Projection
 from koopdict.equations.regression.rows import Regression
+from koopdict.equations.search.order import in_order_of_the_data
 from koopdict.equations.search.scan import scan
 from koopdict.errors import InputError
 from koopdict.formulas.spelling import respell
@@ -62,6 +63,14 @@ class Posed(Problem):
         """The measurements, where there must be some."""
         assert self.measurements is not None
         return self.measurements
+
+    @property
+    def order(self) -> list[str]:
+        """The variables as the data rank them. A field's derivatives have their own order."""
+        if self.model.space:
+            return []
+        columns = self.wide_rows.points.numpy().T
+        return in_order_of_the_data(dict(zip(self.model.arguments, columns)))
 
     @property
     def is_positive(self) -> bool:

@@ -43,8 +43,8 @@ from koopdict.errors import InputError
 _FEWEST_TIMES = 5  # for a regression, however few its terms
 
 
-def pose_series(series: Series, settings: Settings) -> Posed:
-    """Settle the kind of fit, and pose it."""
+def pose_series(series: Series, settings: Settings, ranks_runs: bool = True) -> Posed:
+    """Settle the kind of fit, and pose it. `ranks_runs` is as for `estimated_rows`."""
     is_paired = series.is_paired and settings.stochastic is not False
     is_random = bool(settings.stochastic or is_paired)
     if is_random and series.targets is not None:
@@ -71,7 +71,7 @@ def pose_series(series: Series, settings: Settings) -> Posed:
         rows = increment_rows(model, data, guess_states(model, data))
         posed = posed_as_a_regression(series, settings, model, rows, kind=kind, derivative="none")
     else:
-        posed = _pose_derivatives(series, settings, model, data, kind)
+        posed = _pose_derivatives(series, settings, model, data, kind, ranks_runs)
     return replace(
         posed,
         measurements=data,
@@ -167,7 +167,12 @@ def _check_for_a_force(model: Equations) -> None:
 
 
 def _pose_derivatives(
-    series: Series, settings: Settings, model: Equations, data: Measurements, kind: Kind
+    series: Series,
+    settings: Settings,
+    model: Equations,
+    data: Measurements,
+    kind: Kind,
+    ranks_runs: bool,
 ) -> Posed:
     """Estimate the derivatives. A table with too few times for a regression is interpolated.
 
@@ -197,7 +202,7 @@ def _pose_derivatives(
             )
 
     rows, method, note = estimated_rows(
-        model, data, states, settings.derivative, lags, clock, fewest_rows
+        model, data, states, settings.derivative, lags, clock, fewest_rows, ranks_runs
     )
     return posed_as_a_regression(
         series,

@@ -128,7 +128,10 @@ class Regression:
         if self.windows:
             return self._in_a_few_boxes(points)
         flat = self._flat()
-        return flat.take(np.sort(rng.choice(len(flat.values), points, replace=False)))
+        # Rows are drawn by their rank in size, so that the order of the runs does not matter.
+        squares = flat.values.numpy() ** 2
+        by_size = np.argsort((squares / (squares.mean(0) + 1e-300)).sum(1), kind="stable")
+        return flat.take(np.sort(rng.choice(by_size, points, replace=False)))
 
     def _in_a_few_boxes(self, points: int) -> Regression:
         """Keep a few long stretches of time, in the middle of space.

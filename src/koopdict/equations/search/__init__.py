@@ -10,7 +10,8 @@ a term across equations in a whole `stoichiometry`.
 
 Its far move is the `screening`. That takes each equation's `responses` at some `points`, and gives
 `candidates` their best `term_fits` in many `contexts`. `growth` brings it new terms, by the `moves`
-of the `grammar`, with `draws` of their numbers.
+of the `grammar`, with `draws` of their numbers. None of that knows a unit, and it takes the
+variables in the `order` of the data. In the end, the `tidying` gives grown terms a plain form.
 
 Before all that, the `scan` finds starting values for the parameters.
 """

@@ -200,7 +200,7 @@ def _terms_at_hand(library: Library, estimate: Estimate, equation: int) -> dict[
         for term in library.options(estimate, equation)
         if term in elsewhere or not (term.parameters or term.is_grown)
     ]
-    likely = [term for term in options if len(term.text) == 1 or term in elsewhere]
+    likely = [term for term in options if not term.formula.operands or term in elsewhere]
     ranked = list(dict.fromkeys([*likely, *options]))
     return {
         term: term.share if term in elsewhere else term.length + len(term.parameters)

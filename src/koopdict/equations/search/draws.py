@@ -10,6 +10,7 @@ from scipy.stats import qmc
 from koopdict.dictionaries.priors import Place, find_places, resolved_cycles
 from koopdict.equations.search import grammar
 from koopdict.equations.search.grammar import Factor, Product
+from koopdict.equations.search.order import in_order_of_the_data
 
 _CYCLES = 3  # of a wave over the range of a state; a law with more is unlikely
 _DRAWS_PER_CYCLE = 8  # of a wave in time or space, whose optimum in the frequency is narrow
@@ -30,6 +31,9 @@ class Draws:
             name: torch.from_numpy(np.ascontiguousarray(values))
             for name, values in variables.items()
         }
+        first = variables[in_order_of_the_data(variables)[0]]
+        rows = np.argsort(first)[:: len(first) // _POINTS + 1]
+        self.few_points = {name: values[rows] for name, values in self.sample.items()}
         self.coordinates = set(coordinates)
         self._known: dict[tuple[Factor, bytes], np.ndarray] = {}
 
@@ -64,15 +68,20 @@ class Draws:
             cycles = max(resolved_cycles(place, self.sample) for place in places) / 2
             wanted = max(_DRAWS_PER_CYCLE * cycles, wanted)
         count = 2 ** math.ceil(math.log2(min(wanted, _MOST_DRAWS)))
-        quantiles = qmc.Sobol(len(new), scramble=False).random(count) + 0.5 / count
+        sequence = qmc.Sobol(len(new) + 1, scramble=False).random(count) + 0.5 / count
+        *quantiles, for_the_sign = torch.from_numpy(sequence).T[..., None]
 
-        known = {name: x[:: len(x) // _POINTS + 1] for name, x in self.sample.items()}
+        known = dict(self.few_points)
         for name, value in zip(spelling.names, values):
             if name not in new:
                 known[name] = torch.full((count, 1), value, dtype=torch.float64)
-        for place, quantile in zip(places, torch.from_numpy(quantiles).T):
-            drawn = place.draw(quantile[:, None], known, cycles)[0].nan_to_num(1, 1, 1)
-            known[place.name] = drawn.abs() if _sign_is_redundant(factor, place) else drawn
+        for place, quantile in zip(places, quantiles):
+            drawn = place.draw(quantile, known, cycles)[0].nan_to_num(1, 1, 1)
+            if _sign_is_redundant(factor, place):
+                drawn = drawn.abs()
+            elif place.role == "frequency" and place is places[-1]:
+                drawn = drawn.where(for_the_sign < 0.5, -drawn)  # against the rest of the phase
+            known[place.name] = drawn
         return torch.cat([known[name] for name in spelling.names], dim=1).numpy()
 
     def _is_frequency_of_a_wave(self, place: Place) -> bool:

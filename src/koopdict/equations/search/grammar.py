@@ -20,6 +20,7 @@ BRACKETS = ""  # the name of a factor that is a plain sum
 # The length of a description, in symbols. A function is one.
 _USUAL_POWER = 1  # a learned one, −1 or 1/2
 _UNUSUAL_POWER = 1.3
+_SCALE_OF_A_LOGARITHM = 0.8  # which stands for a second term, and so is no cheaper than one
 _INNER_FACTORS_PER_SYMBOL = 5  # variables inside a function; a fixed weight counts as one too
 _PLAIN_DEGREE = 3  # of a monomial that needs no symbol; each further factor is half of one
 
@@ -45,6 +46,11 @@ class Factor(NamedTuple):
     def is_scaled_variable(self) -> bool:
         """Whether its brackets hold one summand, whose weight is a scale, as in Hill's (x/K)^n."""
         return self.name == BRACKETS and len(self.argument) == 1
+
+    @property
+    def is_scaled_logarithm(self) -> bool:
+        """Whether it is a logarithm with only learned weights, whose scale adds a constant."""
+        return self.name == "log" and all(isinstance(x.weight, Learned) for x in self.argument)
 
 
 Product = tuple[Factor, ...]
@@ -171,6 +177,8 @@ def symbols(product: Product) -> float:
     total = 0.0
     for factor in product:
         total += bool(factor.argument) + _symbols_of_the_power(factor)
+        if factor.is_scaled_logarithm:
+            total += _SCALE_OF_A_LOGARITHM
         for inner, weight in factor.argument:
             of_variables = total_degree(inner) / _INNER_FACTORS_PER_SYMBOL
             # A fixed weight presumes the variable's unit.

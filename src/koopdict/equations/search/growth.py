@@ -15,7 +15,8 @@ from koopdict.equations.search.draws import Draws
 from koopdict.equations.search.estimates import Estimate
 from koopdict.equations.search.grammar import Factor, Product
 from koopdict.equations.search.library import Library
-from koopdict.equations.search.moves import Grammar
+from koopdict.equations.search.moves import Grammar, waves_in_radians
+from koopdict.equations.search.order import in_order_of_the_data
 from koopdict.equations.search.term_fits import best_draws, polish
 from koopdict.equations.search.terms import Term, degree
 from koopdict.formulas.syntax import NUMPY
@@ -47,9 +48,10 @@ class Growth:
         time_and_space = [library.clock, *SPACE_NAMES[: len(model.space)]]
         self.coordinates = [name for name in time_and_space if name in library.variables]
         others = [name for name in library.variables if name not in self.coordinates]
-        self.states = model.fields if model.kind == "pde" else others
-        self.multipliers = [x for x in others if x not in self.states and self._may_multiply(x)]
         variables = contexts.response.variables
+        states = model.fields if model.kind == "pde" else others
+        self.states = in_order_of_the_data({name: variables[name] for name in states})
+        self.multipliers = [x for x in others if x not in self.states and self._may_multiply(x)]
         self.signed = {name for name, values in variables.items() if values.min() < 0}
 
         self._draws = Draws(variables, self.coordinates)
@@ -71,6 +73,8 @@ class Growth:
             tick("Rounds of new terms")
             previous_cost = ranked[0].cost if ranked else math.inf
             ranked = self._try(child for parent in parents for child in moves(parent))
+            if depth == 0:
+                ranked = self._with_waves_in_radians(ranked, self._low_monomials(states))
             if not ranked or (depth > 0 and ranked[0].cost > previous_cost - _LEAST_GAIN):
                 break
             unexpanded = [fit for fit in ranked if fit.candidate.source not in expanded]
@@ -95,6 +99,29 @@ class Growth:
             parts = [np.array_split(each, _STARTS)[part] for each in by_value]
             fits += best_draws(self.contexts, candidates, parts)
         return sorted(fit for fit in polish(self.contexts, fits, _STEPS) if fit.cost < math.inf)
+
+    def _with_waves_in_radians(
+        self, ranked: list[TermFit], monomials: list[Product]
+    ) -> list[TermFit]:
+        """Add the waves of states that span a whole turn, but only those that beat all other terms.
+
+        In most units such a wave is no more than noise, which must not steer the beam.
+        """
+        variables = self.contexts.response.variables
+        angles = [name for name in self.states if np.ptp(variables[name]) > math.tau]
+        products = [
+            grammar.multiplied(*monomial, wave)
+            for wave in waves_in_radians(angles)
+            for monomial in monomials
+            if grammar.total_degree(monomial) <= 1
+        ]
+        candidates = [each for each in map(self._candidate, products) if each is not None]
+        no_numbers = [np.zeros((1, 0))] * len(candidates)
+        lowest_cost = min((fit.cost for fit in ranked), default=math.inf)
+        fits = best_draws(self.contexts, candidates, no_numbers)
+        winners = [fit for fit in fits if fit.cost < lowest_cost]
+        self._tried |= {fit.candidate.source: fit for fit in winners}
+        return sorted([*winners, *ranked])
 
     def _may_multiply(self, derivative: str) -> bool:
         """Of the many derivatives in a plane or in space, take the first ones and those in use."""

@@ -17,7 +17,7 @@ from koopdict.equations.model.force import Force, force_name
 from koopdict.equations.search import grammar
 from koopdict.equations.search.criterion import VARYING_FORCE, grown_length
 from koopdict.equations.search.estimates import Entry, Estimate, Support, parameters_of
-from koopdict.equations.search.terms import Term, terms_of
+from koopdict.equations.search.terms import Term, degree, powers, ranking, terms_of
 from koopdict.formulas.calculus import ZERO, number, total
 from koopdict.formulas.syntax import Node, named, times
 
@@ -28,6 +28,7 @@ class Library:
     `coordinates` are variables that only grown terms may hold: the time, and space.
     If it `reacts`, its states are amounts, for which mass action is a likely law.
     `fluxes` are terms whose values the rows hold ready, after those of the variables.
+    `order` lists the variables as the data rank them, for the order in which monomials are offered.
     """
 
     def __init__(
@@ -36,6 +37,7 @@ class Library:
         coordinates: Sequence[str] = (),
         reacts: bool = False,
         fluxes: Sequence[str] = (),
+        order: Sequence[str] = (),
     ) -> None:
         self.model = model
         self.variables = [*model.arguments, *coordinates]
@@ -43,6 +45,7 @@ class Library:
         self.fluxes = list(fluxes)
         self.amounts = [name if reacts else "" for name in model.names]
         self.terms = terms_of(model.dictionary, self.amounts)
+        self._ranking = np.array(ranking(self.terms, order), dtype=int)
         self.allowed = model.dictionary.allowed(model.names)  # (terms, equations)
         if model.is_written and not model.law.open:
             self.allowed = np.zeros_like(self.allowed)
@@ -64,8 +67,20 @@ class Library:
         by_name = {each.name: each for each in term.parameters}
         parameters = [by_name[name]._replace(unit=abs(x) or 1.0) for name, x in numbers.items()]
         holds_time = self.clock in term.formula.names
-        length = grown_length(text, grammar.symbols(product), len(numbers), holds_time)
+        spelling = grammar.spelling(product)  # whose length does not hang on the numbers' names
+        length = grown_length(spelling.text, spelling.symbols, len(numbers), holds_time)
         return replace(term, parameters=tuple(parameters), length=length, product=product)
+
+    def term_for(self, product: grammar.Product) -> Term:
+        """Give a product with its own numbers as a term: the listed one, if it is that monomial."""
+        spelling = grammar.spelling(product)
+        if degree(spelling.formula) is not None:
+            wanted = powers(spelling.formula, self.variables)
+            for term in self.terms:
+                is_monomial = degree(term.formula) is not None
+                if is_monomial and powers(term.formula, self.variables) == wanted:
+                    return term
+        return self.grown(product, list(grammar.numbers(product)))
 
     def with_forces(self) -> Library:
         """Give the library under a random force. Unless a law gives that, its terms are chosen too.
@@ -106,7 +121,7 @@ class Library:
         return library
 
     def listed(self, equation: int) -> list[Term]:
-        return [self.terms[j] for j in np.flatnonzero(self.allowed[:, equation])]
+        return [self.terms[j] for j in self._ranking[self.allowed[self._ranking, equation]]]
 
     def options(self, estimate: Estimate, equation: int) -> list[Term]:
         """List what an equation may hold. A grown term in use may enter any that has a choice."""

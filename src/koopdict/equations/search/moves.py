@@ -2,6 +2,9 @@
 
 A move multiplies a term by a variable or a function, drops a factor, changes a power or a function,
 or changes the sum inside one. Most laws are two or three moves away from a monomial.
+
+A change of units turns each term into a multiple of itself with other numbers. So there is sin(k x)
+and log(1 + k x), but no sin(x) and no log(k + x): those spellings are left to the `tidying`.
 """
 
 import itertools
@@ -26,8 +29,9 @@ Sum = tuple[Summand, ...]
 
 _NEW = Learned()
 _CONSTANT = Summand((), _NEW)
+_ONE = Summand(())
 # A factor in their argument changes nothing but a coefficient.
-_SCALE_FREE = BRACKETS, "abs", "sign", "log"
+_SCALE_FREE = BRACKETS, "abs", "sign"
 # Over a short range, each of these may pass for the others.
 _ALIKE = {
     "sin": ["cos", "tanh"],
@@ -36,7 +40,7 @@ _ALIKE = {
     "abs": ["sign"],
     "sign": ["abs"],
 }
-_NEARLY = 0.15  # so near to a simple number, a learned one is tried as that
+_NEARLY = 0.15  # so near to a simple number, a learned power is tried as that
 
 
 @dataclass(frozen=True)
@@ -148,7 +152,7 @@ class Grammar:
                 yield rest
 
     def _edited_summands(self, factor: Factor, summand: Summand) -> Iterator[Summand]:
-        """Edit a summand's product, learn its fixed weight, or round its learned one to ±1."""
+        """Edit a summand's product, or learn its fixed weight."""
         product, weight = summand
         holds_states = bool(product) and not self._holds_coordinates(factor)
         # The logarithm of a product is only a sum of logarithms.
@@ -157,8 +161,18 @@ class Grammar:
             yield from (Summand(edited, _NEW) for edited in self._edits(product) if edited)
         if not isinstance(weight, Learned):
             yield Summand(product, Learned(weight))
-        elif holds_states and abs(abs(weight.value) - 1) < _NEARLY:
-            yield Summand(product, round(weight.value))
+
+
+def waves_in_radians(angles: Sequence[str]) -> list[Factor]:
+    """List the waves of each angle x, and of x − y as between coupled phases.
+
+    An angle that keeps turning makes more cycles than a learned frequency could find. So these are
+    the only functions that presume a unit.
+    """
+    sums: list[Sum] = [(Summand((Factor(name),)),) for name in angles]
+    for first, second in itertools.combinations(sorted(angles), 2):
+        sums.append((Summand((Factor(first),)), Summand((Factor(second),), -1)))
+    return [wave for each in sums for wave in _applied(["sin", "cos"], each)]
 
 
 def _applied(functions: list[str], argument: Sum) -> list[Factor]:
@@ -179,13 +193,14 @@ def _functions_of_one(name: str, is_signed: bool) -> list[Factor]:
     inverse = (Summand((Factor(name, -1),), _NEW),)  # k/x
 
     if is_signed:
-        found = _applied(["abs", "sign", "sin", "cos"], plain)
+        found = _applied(["abs", "sign"], plain)
     else:
         found = [Factor(name, -1), Factor(name, 0.5), Factor(name, _NEW)]
-        found += _applied(["log", "sin", "cos"], plain)
+        found += _applied(["log"], scaled)
         found += _applied(["exp"], inverse)  # Arrhenius
     found += _applied(["exp", "tanh", "sin", "cos"], scaled)
-    found += _applied(["abs", "log"], shifted)
+    found += _applied(["abs"], shifted)
+    found += _applied(["log"], (_ONE, *scaled))
     for exponent in square, (Factor(BRACKETS, 2, shifted),):  # bells
         found += _applied(["exp"], (Summand(exponent, _NEW),))
     found += _reciprocal_and_root(shifted)
@@ -197,8 +212,7 @@ def _functions_of_one(name: str, is_signed: bool) -> list[Factor]:
         Factor(BRACKETS, _NEW, inverse),
         Factor("exp", 1, (_CONSTANT, *scaled)),
     ]
-    one = Summand(())
-    return found + [Factor(BRACKETS, -1, (one, Summand((each,)))) for each in steep]
+    return found + [Factor(BRACKETS, -1, (_ONE, Summand((each,)))) for each in steep]
 
 
 def _functions_of_two(first: str, second: str) -> list[Factor]:
@@ -206,11 +220,11 @@ def _functions_of_two(first: str, second: str) -> list[Factor]:
     x = (Factor(first),)
     y = (Factor(second),)
     linear = Summand(x), Summand(y, _NEW)  # x + k y
-    difference = Summand(x), Summand(y, -1)  # x − y, as between coupled phases
+    phase = Summand(x, _NEW), Summand(y, _NEW)  # k x + k′ y
     squares = Summand((Factor(first, 2),)), Summand((Factor(second, 2),), _NEW)  # x² + k y²
     return [
         *_applied(["abs"], linear),
-        *_applied(["sin", "cos"], difference),
+        *_applied(["sin", "cos"], phase),
         *_reciprocal_and_root(linear),
         *_reciprocal_and_root(squares),
     ]
@@ -220,7 +234,7 @@ def _simplified(factor: Factor) -> Product:
     """Give a factor whose sum was edited in its one spelling, with no redundant number."""
     argument = tuple(sorted(factor.argument, key=_writing_order))
     if factor.name in _SCALE_FREE and all(isinstance(each.weight, Learned) for each in argument):
-        argument = _with_a_unit_weight(argument)
+        argument = with_a_unit_weight(argument)
     if factor.name != BRACKETS or len(argument) > 1:
         return (factor._replace(argument=argument),)
 
@@ -236,7 +250,7 @@ def _writing_order(summand: Summand) -> tuple[float, list[str]]:
     return total_degree(summand.product), [factor.name for factor in summand.product]
 
 
-def _with_a_unit_weight(argument: Sum) -> Sum:
+def with_a_unit_weight(argument: Sum) -> Sum:
     """Divide a sum by the weight of its first summand that holds a variable, and fix that at 1."""
     first = next(summand for summand in argument if summand.product)
     scale = value_of(first.weight) or math.nan

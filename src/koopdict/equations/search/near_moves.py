@@ -9,7 +9,7 @@ from koopdict.equations.search.block import Block
 from koopdict.equations.search.criterion import RIVALRY, Criterion
 from koopdict.equations.search.estimates import Entry, Estimate, Support, parts, unknowns
 from koopdict.equations.search.processes import Processes, may_be_network
-from koopdict.equations.search.subsets import Subsets
+from koopdict.equations.search.subsets import Subset, Subsets
 
 _MARKUPS = 4, 16, 64, 256, 1024  # of the price of a term
 _LIKELIEST = 50  # supports that are looked at for signs of a network
@@ -93,9 +93,16 @@ class NearMoves:
         present = frozenset(j for j, entry in enumerate(entries) if entry in in_use)
         reach = self.criterion.reach * self.criterion.discount if thorough else None
         elsewhere = self._outside(block)
+        terms_in_use = {entry.term for entry in self.support}
+        familiar = [j for j, entry in enumerate(block.entries) if entry.term in terms_in_use]
+
+        def stand_ins(place: int) -> Subset:
+            """A fast equation balances its terms, so in another one each is a sum of the rest."""
+            return frozenset(j for j in familiar if entries[j].equation == entries[place].equation)
+
         return [
             (tuple(sorted(elsewhere | {entries[j] for j in subset})), subsets.squares(subset))
-            for subset in [present, *subsets.contenders(present, reach)]
+            for subset in [present, *subsets.contenders(present, reach, stand_ins)]
         ]
 
     def _lengths(self, entries: list[Entry]) -> np.ndarray:

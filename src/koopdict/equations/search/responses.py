@@ -6,11 +6,13 @@ along the true states. One pass gives that response to a hat function at each po
 a sum of those hats.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from koopdict.equations.integration.ode import Probe
 from koopdict.equations.likelihood.solution import SolutionFit
@@ -85,7 +87,8 @@ class _HatResponses:
         self.variables = variables_at(self.fit, np.concatenate(rows_by_run))
 
         # The runs share their hats, since a hat acts only on the run that it is in.
-        n_hats = max(map(len, rows_by_run))
+        self.points_by_run = list(map(len, rows_by_run))
+        n_hats = max(self.points_by_run)
         hats = [Probe({self._state(e): _hat(k)}) for e in equations for k in range(n_hats)]
         ode = self.fit.ode
         table = _binned(
@@ -94,7 +97,7 @@ class _HatResponses:
         n_others = len(ode.unknown) + len(ode.probes)
         self.of_others, of_hats, self.errors = np.split(table, [n_others, -1], axis=1)
 
-        run_of_point = np.repeat(np.arange(len(rows_by_run)), list(map(len, rows_by_run)))
+        run_of_point = np.repeat(np.arange(len(rows_by_run)), self.points_by_run)
         hat_of_point = np.concatenate([np.arange(len(rows)) for rows in rows_by_run])
         is_in_run = np.repeat(run_of_point, len(self.fit.data.names))[:, None] == run_of_point
         by_equation = zip(equations, np.split(of_hats, len(equations), axis=1))
@@ -130,11 +133,16 @@ class _HatResponses:
         is_other = [True] * len(ode.unknown) + [state not in probe.rates for probe in ode.probes]
         columns = [self.of_others[:, is_other]]
         if not self.model.hidden:
-            n_points = self.of_points[equation].shape[1]
-            places = np.arange(n_points)[:, None] / _COARSE
-            wide_hats = (1 - np.abs(places - np.arange(n_points // _COARSE + 2))).clip(0)
+            wide_hats = block_diag(*map(_wide_hats, self.points_by_run))
             columns += [each @ wide_hats for e, each in self.of_points.items() if e != equation]
         return np.hstack(columns)
+
+
+def _wide_hats(n_points: int) -> np.ndarray:
+    """Give (points, hats) that cover one run, about `_COARSE` points apart."""
+    n_gaps = math.ceil((n_points - 1) / _COARSE)
+    places = np.linspace(0, n_gaps, n_points)[:, None]
+    return (1 - np.abs(places - np.arange(n_gaps + 1))).clip(0)
 
 
 def _present_side(

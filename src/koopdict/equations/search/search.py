@@ -58,6 +58,12 @@ class Search(Generic[ScorerType]):
         self._reported = start
         self._report()
 
+    def continued_with(self, scorer: ScorerType) -> Search[ScorerType]:
+        """Give a search that knows what this one does, for a scorer with the same deviances."""
+        search = Search(scorer, self.best)
+        search.estimates = dict(self.estimates)
+        return search
+
     def cost(self, estimate: Estimate) -> float:
         return self.scorer.criterion.cost(estimate.deviance, estimate.length)
 

@@ -1,6 +1,6 @@
 """Subset selection in linear least squares: the squared residual plus a price for each term."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,12 +60,18 @@ class Subsets:
     def cost(self, subset: Subset) -> float:
         return self.squares(subset) + self.prices[list(subset)].sum()
 
-    def contenders(self, present: Subset, reach: float | None) -> set[Subset]:
+    def contenders(
+        self,
+        present: Subset,
+        reach: float | None,
+        stand_ins: Callable[[int], Subset] = lambda _: frozenset(),
+    ) -> set[Subset]:
         """Give the cheapest subset that is found, and those that come nearest to it.
 
         Descents start from the present subset, from nothing, and from what backward elimination
         leaves. All steps of the first are contenders. If there is a `reach` by which they may
         trail, so are the best subset's two best additions, and its ways to do without each group.
+        One such way begins with all the group's `stand_ins`, which may replace it only together.
         """
         if not len(self.prices):
             return set()
@@ -85,6 +91,7 @@ class Subsets:
             if losses[group] < indispensable:
                 rest = best - {group}
                 found |= {rest, self.descent(rest, banned=group)[-1]}
+                found.add(self.descent((rest | stand_ins(group)) - {group}, banned=group)[-1])
                 substitute = self._best_additions(rest, banned=group)[0]
                 found.add(rest | {substitute})
         return found | {best | {group} for group in self._best_additions(best)[:2]}

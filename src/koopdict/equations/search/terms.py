@@ -84,6 +84,19 @@ def terms_of(source: Dictionary, amounts: Sequence[str]) -> list[Term]:
     return terms
 
 
+def ranking(terms: Sequence[Term], order: Sequence[str]) -> list[int]:
+    """Give the places of monomials by degree, and then by their powers of the variables in `order`.
+
+    Any other list is the user's own, and keeps its order.
+    """
+    places = list(range(len(terms)))
+    has_formulas = all(isinstance(term.source, Terms) for term in terms)
+    if not (order and has_formulas) or any(degree(term.formula) is None for term in terms):
+        return places
+    exponents = [powers(term.formula, order) for term in terms]
+    return sorted(places, key=lambda j: (-sum(exponents[j]), exponents[j]), reverse=True)
+
+
 def _parameters_of(source: Terms) -> list[Parameter]:
     roles = {place.name: place.role for place in source.places}
     columns = source.units.tolist(), source.limits.T.tolist(), source.free.tolist()

@@ -7,9 +7,10 @@ from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.likelihood.polish import polished
 from koopdict.equations.likelihood.solution import SolutionLikelihood
 from koopdict.equations.plan import Kind
+from koopdict.equations.search.tidying import tidy
 from koopdict.equations.stages import drifts, field_regression, forces, paths, regression, rigs
 from koopdict.equations.stages.search import search_by_regression
-from koopdict.equations.stages.state import State
+from koopdict.equations.stages.state import LikelihoodSearch, State
 
 _CLEARLY_WORSE = 0.05  # a relative difference of misfits
 
@@ -25,6 +26,7 @@ def calibrate(state: State) -> None:
         return
     if not (model.space or state.search.scorer.library.is_random):
         _allow_for_the_rig(state)
+    _tidy(state.search)
     if state.search.scorer.library.is_random:
         paths.join_at_kicks(state)
         paths.offer_a_pull(state.search)
@@ -43,6 +45,16 @@ def _allow_for_the_rig(state: State) -> None:
             state.go_on_with(rigs.with_channel_delays(state.search))
         state.go_on_with(drifts.with_drift(state.search))
     forces.compete(state)
+
+
+def _tidy(search: LikelihoodSearch) -> None:
+    """This follows the allowances, since a rig's faults make every small number look real."""
+    scorer = search.scorer
+    if not any(entry.term.is_grown for entry in search.best.support):
+        return
+    is_a_field = bool(scorer.library.model.space)
+    variables = scorer.table.variables if is_a_field else scorer.bind(search.best).variables
+    tidy(search, scorer.library, variables)
 
 
 def _holds_on_all_points(state: State) -> bool:

@@ -27,6 +27,7 @@ from koopdict.equations.search.screening import Responder, Screening
 from koopdict.equations.search.search import Search
 from koopdict.equations.search.subsets import LARGE
 from koopdict.equations.search.table import Table
+from koopdict.equations.search.tidying import tidy
 from koopdict.numerics.least_squares import lasso
 from koopdict.training.progress_bar import tick
 
@@ -50,6 +51,7 @@ def select(
         price = Criterion(_SCREENED, library.size).price
         search = Search(scorer, scorer.fit(start))
         search.run(lambda best: screening.propose(best, growing, price))
+        tidy(search, library, training.variables)
         estimate, weights = scorer.fit(search.best, tolerance=1e-14), scorer.weights
         stops = [Stop.of_a_search(1 + search.fits, search.is_spent)]
     if plan.rescans or growing:

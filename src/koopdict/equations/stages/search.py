@@ -15,6 +15,7 @@ from koopdict.equations.stages.grid_errors import drop_grid_errors
 from koopdict.equations.stages.state import LikelihoodSearch, State
 
 _MOST_TRANSFERS = 10  # the plainest terms
+_NETWORK = 0.5  # the share of the coefficients that are tied in one; chance seldom ties so many
 
 
 def search(state: State) -> None:
@@ -34,11 +35,14 @@ def _choose_terms(state: State) -> None:
     # A force that is not evident could be what a missing term leaves, so terms come first.
     if forces.accept_if_evident(state):
         return
-    _try_transfers(state.search)
-    state.search.run(far_moves(state.plan, state.search, state.posed.rng))
+    model = state.posed.model
+    if state.search.scorer.may_tie and len(model.measured) > 1 and not model.is_written:
+        _choose_terms_before_ties(state)
+    else:
+        _try_transfers(state.search)
+        state.search.run(far_moves(state.plan, state.search, state.posed.rng))
 
     # Process noise hides the slow terms of any law, and the fast terms of a stiff one.
-    model = state.posed.model
     if state.search.scorer.bind(state.search.best).is_unaided:
         return
     if model.is_written:
@@ -46,6 +50,30 @@ def _choose_terms(state: State) -> None:
         state.search.run(far_moves(state.plan, state.search, state.posed.rng))
     elif not model.hidden:
         state.go_on_with(_by_single_shooting(state))
+
+
+def _choose_terms_before_ties(state: State) -> None:
+    """Search with no whole ratios between equations, and tie what allows it only in the end.
+
+    Such a ratio presumes a common unit, and in noisy data many hold by chance. They would steer
+    the search one way in one unit, and another way in another. But amounts whose terms are mostly
+    tied form a network, which does have that unit, and is found more easily with its ratios.
+    """
+    search = state.search
+    assert search is not None
+    search.scorer.may_tie = False
+    search.run()
+    if state.posed.is_positive:
+        tied = search.continued_with(replace(search.scorer, may_tie=True))
+        support = tied.run().support
+        n_processes = sum(bool(entry.partners) for entry in support)
+        if n_processes >= _NETWORK * len(support) > 0:
+            state.go_on_with(tied)
+            tied.run(far_moves(state.plan, tied, state.posed.rng))
+            return
+    search.run(far_moves(state.plan, search, state.posed.rng))
+    search.scorer.may_tie = True
+    search.run()
 
 
 def search_by_regression(state: State) -> None:

@@ -40,7 +40,7 @@ def start(state: State) -> None:
     if posed.kind in LAWS:
         start_a_law(state)
         return
-    library = Library(posed.model, posed.coordinates, posed.is_positive, posed.fluxes)
+    library = Library(posed.model, posed.coordinates, posed.is_positive, posed.fluxes, posed.order)
     table = Table(library, posed.wide_rows)
     state.regression = regression.select(posed, plan, table, Estimate({}, {}))
     if not plan.may_solve:

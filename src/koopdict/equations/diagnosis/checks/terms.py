@@ -181,12 +181,14 @@ def series_of_grown_terms(result: Result) -> list[str]:
 def _is_a_series(terms: list[Term], falls_short: bool) -> bool:
     """Several grown terms are one if the equation is long, or still `falls_short` of the noise.
 
-    So are very long ones.
+    So are very long ones, and a product of several functions that falls short.
     """
     grown = [term for term in terms if term.is_grown]
     length = sum(term.length + len(term.parameters) for term in grown)
-    is_suspect = falls_short or len(terms) >= SEVERAL
-    return (len(grown) > 1 and is_suspect) or length > _LONGEST_GROWN
+    functions = [factor for term in grown for factor in term.product or () if factor.argument]
+    if len(grown) > 1 and len(terms) >= SEVERAL:
+        return True
+    return (max(len(grown), len(functions)) > 1 and falls_short) or length > _LONGEST_GROWN
 
 
 def wave_in_time(result: Result) -> list[str]:
