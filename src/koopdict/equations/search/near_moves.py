@@ -1,5 +1,6 @@
 """The supports that a linearised problem suggests: with terms added, dropped, swapped or tied."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterator
 
@@ -12,6 +13,7 @@ from koopdict.equations.search.processes import Processes, may_be_network
 from koopdict.equations.search.subsets import Subset, Subsets
 
 _MARKUPS = 4, 16, 64, 256, 1024  # of the price of a term
+_LARGEST_RATIO = 3  # of a process
 _LIKELIEST = 50  # supports that are looked at for signs of a network
 
 Scored = tuple[Support, float]  # with the squares that it leaves in one block
@@ -44,6 +46,8 @@ class NearMoves:
             (_, present), *contenders = self._subsets(block, thorough)
             if self.seeks_ties:
                 contenders += self._with_ties(block, contenders, thorough)
+            if with_rivals and block.may_tie:
+                contenders += [(each, block.squares(each)) for each in self._other_ratios()]
             present_cost = self.criterion.cost(present, self.estimate.length)
             costs = {}
             for support, squares in contenders:
@@ -125,6 +129,15 @@ class NearMoves:
             shares = [is_in_use / users[each] if users[each] else 1 for each in term.parameters]
             lengths.append(length + sum(shares))
         return np.array(lengths)
+
+    def _other_ratios(self) -> Iterator[Support]:
+        """Yield the support with one ratio of a process changed by 1. Noise may leave that open."""
+        for entry in self.support:
+            rest = set(self.support) - {entry}
+            for (equation, ratio), step in itertools.product(entry.partners, (-1, 1)):
+                if 0 < abs(ratio + step) <= _LARGEST_RATIO:
+                    partners = dict(entry.partners) | {equation: ratio + step}
+                    yield tuple(sorted(rest | {entry._replace(partners=tuple(partners.items()))}))
 
     def _with_ties(self, block: Block, contenders: list[Scored], thorough: bool) -> list[Scored]:
         """Give supports with processes, where the likeliest ones without any suggest a network."""

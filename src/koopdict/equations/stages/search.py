@@ -64,7 +64,7 @@ def _choose_terms_before_ties(state: State) -> None:
     search.scorer.may_tie = False
     search.run()
     if state.posed.is_positive:
-        tied = search.continued_with(replace(search.scorer, may_tie=True))
+        tied = _with_ties(search)
         support = tied.run().support
         n_processes = sum(bool(entry.partners) for entry in support)
         if n_processes >= _NETWORK * len(support) > 0:
@@ -72,8 +72,13 @@ def _choose_terms_before_ties(state: State) -> None:
             tied.run(far_moves(state.plan, tied, state.posed.rng))
             return
     search.run(far_moves(state.plan, search, state.posed.rng))
-    search.scorer.may_tie = True
-    search.run()
+    tied = _with_ties(search)
+    state.go_on_with(tied)
+    tied.run()
+
+
+def _with_ties(search: LikelihoodSearch) -> LikelihoodSearch:
+    return search.continued_with(replace(search.scorer, may_tie=True))
 
 
 def search_by_regression(state: State) -> None:
