@@ -66,11 +66,8 @@ def likely_fault_of_the_noise(checks: Sequence[Check]) -> str | None:
 def likely_fault_of_a_force(checks: Sequence[Check]) -> str | None:
     """Say what the gravest of the failed checks means for a stochastic equation."""
     failed = [check for check in checks if not check.passed]
-    faults = [
-        fault
-        for name, fault in _FAULTS_OF_A_FORCE.items()
-        if any(check.name.startswith(name) for check in failed)
-    ]
+    names = {CHANGE if check.name.startswith(CHANGE) else check.name for check in failed}
+    faults = [fault for name, fault in _FAULTS_OF_A_FORCE.items() if name in names]
     changes = [check for check in failed if check.name.startswith(CHANGE)]
     worst = max(changes, key=_excess, default=None)
     if worst and worst.observed < worst.expected[0]:  # the real path strays less
