@@ -130,6 +130,15 @@ def test_the_field(command):
     assert variables["u"][-1].max() == pytest.approx(0.741, abs=0.01)
 
 
+@pytest.mark.slow
+def test_the_soil_profile(command):
+    variables, (even,) = follow("docs/walkthrough-field-law.md", command)
+    assert any("far above the noise" in warning for warning in even["warnings"])
+    assert variables["model"].summary()["fit"]["verdict"] == "explains"
+    low, _, high = variables["at_10_cm"]
+    assert 0.9 * 17.3 < low < 17.3 < high < 1.1 * 17.3
+
+
 def test_the_molecule(command, public_data):
     for file in (public_data / "alanine_dipeptide").iterdir():
         shutil.copyfile(file, file.name)

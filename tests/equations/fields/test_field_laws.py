@@ -190,3 +190,12 @@ def test_weak_form_serves_in_two_dimensions():
     assert any("not by its solution" in note for note in summary["notes"])
     with pytest.raises(InputError, match=r"Line 2 .*cannot be found"):
         fitted("u_t = D*u_xx\nu_y(y=0) = h*u", u, x=x, y=y, t=t)
+
+
+def test_front_from_a_fitted_start():
+    """Ablowitz and Zeppetella's wave solves u_t = u_xx + u(1 - u). Its tail falls by decades."""
+    x, t = np.linspace(-5, 20, 6), np.linspace(0, 12, 40)
+    u = (1 + np.exp((x - 5 / np.sqrt(6) * t[:, None]) / np.sqrt(6))) ** -2
+    model = fitted("u_t = u_xx + r*u*(1 - u); u(x=-25) = 1; u_x(x=40) = 0", noisy(u), x=x, t=t)
+    assert model.parameters_["r"] == pytest.approx(1, rel=0.1)
+    assert model.simulate(None, t) == pytest.approx(u, abs=0.02)

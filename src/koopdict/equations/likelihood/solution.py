@@ -68,6 +68,11 @@ class SolutionLikelihood(Likelihood):
     def start_scales(self) -> np.ndarray:
         return self.scales
 
+    @property
+    def is_floored(self) -> np.ndarray:
+        """Marks the (samples, sensors) readings that are given more noise than they may have."""
+        return np.zeros_like(self.seen)
+
     @cached_property
     def share(self) -> float:
         """The share of the readings that is left once the runs' starts are fitted."""

@@ -74,6 +74,7 @@ class Equations:
     followed: dict[str, list[int]] = field(default_factory=dict)
     n_intervals: int = 0  # of the mesh that its constants needed
     start_heights: dict[str, list[float]] = field(default_factory=dict)  # of fitted splines
+    amounts: list[str] = field(default_factory=list)  # whose splines are those of the logarithm
     state_sizes: dict[str, float] = field(default_factory=dict)  # by which each varied
 
     # The written part

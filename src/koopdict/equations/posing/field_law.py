@@ -14,6 +14,7 @@ from koopdict.equations.fields.laws.domain import (
     orders_in_space,
     sides_to_follow,
 )
+from koopdict.equations.fields.laws.first_fit import amounts_among
 from koopdict.equations.fields.laws.readings import FieldReadings, readings_of
 from koopdict.equations.fields.laws.weak import Rates
 from koopdict.equations.fields.library import Standard
@@ -61,6 +62,7 @@ def _on_a_line(model: Equations, fields: Fields, settings: Settings) -> Posed:
     usable = usable_part(model, fields)
     model = _with_edges(replace(model, space=usable.space), usable)
     data = measured(model, usable)
+    model = replace(model, amounts=amounts_among(model, data))
     notes = [*data.notes, Domain.of(model).described()]
     if dropped := sorted(set(fields.space[0].tolist()) - set(usable.space[0].tolist())):
         places = listing([f"{x:g}" for x in dropped])

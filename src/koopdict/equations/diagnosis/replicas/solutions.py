@@ -61,7 +61,7 @@ class SolutionReplicas:
         """Marks the (samples, sensors) readings and limits, but for zeros that cannot err."""
         data = self.fit.data
         is_certain = (data.readings == 0) & (self.fit.predictions == 0)
-        return np.isfinite(data.values_and_limits) & ~is_certain
+        return np.isfinite(data.values_and_limits) & ~is_certain & ~self.fit.likelihood.is_floored
 
     def _drawn(self) -> tuple[np.ndarray, np.ndarray]:
         """Give the (records, samples, sensors) readings, and their errors over their deviations.

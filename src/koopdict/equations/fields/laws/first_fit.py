@@ -22,11 +22,16 @@ from koopdict.equations.fields.sparse import FEW
 from koopdict.equations.likelihood.noise_kinds import Constant
 from koopdict.equations.measurements.sizes import natural_sizes
 from koopdict.equations.model.equations import Equations
-from koopdict.formulas.calculus import number, product
+from koopdict.formulas.calculus import ZERO, derivative, number, product, simplified, square
 from koopdict.formulas.fields import derivatives_in
+from koopdict.formulas.shapes import level_name
 from koopdict.formulas.syntax import named
 
 _FIRST_NOISE = 0.02  # of the spread; it only sets the integrator's tolerance until it is learned
+_USUAL_SPLINES = 8  # at the least: what lies between a few sensors reaches them later
+_READINGS_PER_HEIGHT = 20
+_ABSENT = 1e-3  # of an amount's spread: the guess where its first reading is less
+_BELOW_ZERO = 0.15  # of a field's spread: so far, noise may take an amount
 _FEWEST_INTERVALS = 16
 _INTERVALS_PER_SPLINE = 1.5
 _FINEST_DETAIL = 8  # a field is taken to change over so many parts of its line
@@ -65,7 +70,9 @@ def first_fit_of_a_field(
     firsts = [_first_readings(model, data, domain, run) for run in data.runs]
     spreads = dict(zip(model.sensors, data.quantity_spreads.tolist()))
     counts = [_splines_for(domain, *each[name], spreads[name]) for each in firsts for name in each]
-    count = max(counts, default=FEWEST_SPLINES)
+    n_starts = len(data.runs) * max(len(model.unknown_starts), 1)
+    affordable = int(np.isfinite(data.values).sum()) // (_READINGS_PER_HEIGHT * n_starts)
+    count = max([FEWEST_SPLINES, min(_USUAL_SPLINES, affordable), *counts])
     n_intervals = max(
         math.ceil(_INTERVALS_PER_SPLINE * count), _FEWEST_INTERVALS, model.n_intervals
     )
@@ -73,7 +80,11 @@ def first_fit_of_a_field(
     heights = np.zeros((len(data.runs), len(model.unknown_starts), count))
     for run, readings in enumerate(firsts):
         for row, name in enumerate(model.unknown_starts):
-            if name in readings:
+            if name in model.amounts and name in readings:
+                places, values = readings[name]
+                logarithms = np.log(values.clip(_ABSENT * spreads[name]))
+                heights[run, row] = _through(domain, count, places, logarithms)
+            elif name in readings:
                 heights[run, row] = _through(domain, count, *readings[name])
             elif name in model.hidden:
                 heights[run, row] = sizes[name]
@@ -93,6 +104,25 @@ def first_fit_of_a_field(
         sizes={name: spreads.get(name, sizes[name]) for name in model.states},
     ).with_splines(count)
     return likelihood.fit(model.ode, model.ode.known, heights.reshape(len(data.runs), -1))
+
+
+def amounts_among(model: Equations, data: FieldReadings) -> list[str]:
+    """List the fields that are never negative, and that react with themselves, as in u*(1 - u).
+
+    Their future rests on where they are nearly absent. A plain spline would swing below 0 there,
+    and miss how steeply they fall off. So their start is fitted in its logarithm.
+    """
+    slopes = derivatives_in(model.formulas, model.states)
+    if_even = {each.name: ZERO for each in slopes if each.axes}
+    amounts = []
+    for name, sensors, spread in zip(model.measured, data.by_quantity, data.quantity_spreads):
+        of_it = [function for function, arguments in model.functions.items() if name in arguments]
+        curved = {level_name(function): square(named(name)) for function in of_it}  # as they may be
+        reaction = simplified(model.law.rates[name], if_even | curved)
+        lowest = np.nanquantile(data.values[:, sensors], 0.01)
+        if name in derivative(reaction, name).names and lowest > -_BELOW_ZERO * spread:
+            amounts.append(name)
+    return amounts
 
 
 def _first_readings(

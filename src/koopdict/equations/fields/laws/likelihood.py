@@ -36,6 +36,7 @@ _WORK_OF_A_STATE = 6  # in a stiff step, over that of a state in an ODE's explic
 _MOST_VARIABLES = 20_000  # points in space and time, which are enough to show their ranges
 _COARSE = 48  # intervals of a mesh, which still show most detail of an unknown function
 _ALIKE = 0.02  # of a field's spread: solutions so near have about the same sensitivities
+_ABOVE_THE_FLOOR = 4  # times the least variance
 _DIFFERENCES = 4  # the order of those that part the noise from a smooth misfit
 
 
@@ -57,7 +58,8 @@ class FieldLawLikelihood(SolutionLikelihood):
         return len(self.scales) // max(len(self.mesh.model.unknown_starts), 1)
 
     def with_splines(self, count: int) -> Self:
-        sizes = [self.sizes[name] for name in self.mesh.model.unknown_starts]
+        model = self.mesh.model
+        sizes = [1.0 if x in model.amounts else self.sizes[x] for x in model.unknown_starts]
         scales = np.repeat(sizes, count)
         return replace(self, scales=scales, n_unknown_starts=len(scales))
 
@@ -76,6 +78,16 @@ class FieldLawLikelihood(SolutionLikelihood):
             starts = resampled(self.mesh.domain, heights, self.n_splines)
         values = {**known, **values}
         return FieldLawFit(self, ode, np.append([values[name] for name in ode.unknown], starts))
+
+    @property
+    def is_floored(self) -> np.ndarray:
+        """A noise that grows with the signal has a floor, which the least readings are below."""
+        if not self.noise_notes:
+            return super().is_floored
+        lowest = np.array([self.variances[:, each].min() for each in self.data.by_quantity])
+        highest = np.array([self.variances[:, each].max() for each in self.data.by_quantity])
+        limits = np.where(highest > _ABOVE_THE_FLOOR * lowest, _ABOVE_THE_FLOOR * lowest, 0)
+        return self.variances < limits[self.data.quantities]
 
     @cached_property
     def floors(self) -> np.ndarray:

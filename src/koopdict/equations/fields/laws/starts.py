@@ -70,7 +70,8 @@ def first_states(
     basis = _on_the_mesh(mesh, count) if n_fields else np.zeros((len(mesh.x), 0))
     curves = dict(zip(model.unknown_starts, (heights @ basis.T).swapaxes(0, 1)))
     known = {**known, "x": mesh.x, **curves}
-    formulas = {name: named(name) for name in curves} | law.starts
+    fitted = {x: Node("exp", (named(x),)) if x in model.amounts else named(x) for x in curves}
+    formulas = fitted | {name: start.replaced(fitted) for name, start in law.starts.items()}
 
     def evaluated(formula: Node) -> np.ndarray:
         return np.broadcast_to(formula.evaluate(known, NUMPY), (n_runs, len(mesh.x)))
