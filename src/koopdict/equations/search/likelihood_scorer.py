@@ -150,6 +150,7 @@ class LikelihoodScorer:
         columns, left = (each - basis @ (basis.T @ each) for each in (of_terms, errors[:, 0]))
         block = Block(entries, columns, left, self._tieable(fit))
         present = block.by_column(estimate)
+        law = self.library.model.law
         block = replace(block, target=left + columns @ present)
 
         def guess(support: Support) -> Estimate:
@@ -157,6 +158,8 @@ class LikelihoodScorer:
             change = block.by_column(solved) - present
             moves = to_others @ (basis.T @ (errors[:, 0] - of_terms @ change))
             moved = dict(zip(fit.ode.unknown, (others + moves).clip(*bounds).tolist()))
+            # A linear step would throw Gaussians far out of their curved valleys.
+            moved = {name: x for name, x in moved.items() if not law.function_of(name)}
             starts = fit.starts + linear.start_change(np.append(moves, change))
             return replace(solved, parameters=estimate.parameters | moved, starts=starts)
 

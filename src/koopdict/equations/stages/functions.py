@@ -75,6 +75,21 @@ def _bic(fit: Fit) -> float:
     return fit.full_deviance + fit.n_fitted * math.log(fit.likelihood.n_values)
 
 
+def alternate_with_terms(state: State) -> None:
+    """Choose among the listed terms and shape the functions in turn, until the terms stay.
+
+    Gaussians that stood in for a term are slow to give way in its fit. A grown term would then be
+    chosen for what they still get wrong.
+    """
+    for _ in range(_MOST_ROUNDS if state.posed.model.functions else 0):
+        assert state.search is not None
+        before = state.search.best
+        state.search.descend(before)
+        if state.search.best.support == before.support:
+            return
+        shape_functions(state)
+
+
 def reconsider_constants(state: State) -> None:
     """If a misfit is left, draw the law's constants again, now beside the functions' shapes.
 

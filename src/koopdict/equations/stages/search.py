@@ -10,7 +10,11 @@ from koopdict.equations.search.estimates import Entry
 from koopdict.equations.search.search import Search
 from koopdict.equations.stages import field_regression, forces, regression
 from koopdict.equations.stages.far_moves import far_moves
-from koopdict.equations.stages.functions import reconsider_constants, shape_functions
+from koopdict.equations.stages.functions import (
+    alternate_with_terms,
+    reconsider_constants,
+    shape_functions,
+)
 from koopdict.equations.stages.grid_errors import drop_grid_errors
 from koopdict.equations.stages.state import LikelihoodSearch, State
 
@@ -25,6 +29,7 @@ def search(state: State) -> None:
         return
     shape_functions(state)
     if state.search.scorer.library.size > 0:  # a whole law leaves nothing to choose
+        alternate_with_terms(state)
         _choose_terms(state)
         shape_functions(state)  # which may have stood in for the terms
     reconsider_constants(state)
