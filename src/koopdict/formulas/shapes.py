@@ -8,10 +8,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
+import numpy as np
+
 from koopdict.formulas.calculus import number
-from koopdict.formulas.syntax import Node, parse, substitute
+from koopdict.formulas.syntax import NUMPY, Node, parse, substitute
 
 _OF = "__"  # between a function's name and that of one of its numbers
+_POINTS = 20  # along each argument, which show how large a summand gets
 
 
 def number_name(function: str, role: str) -> str:
@@ -47,6 +50,17 @@ class Shape:
         for cut, limit in self._cuts:
             text = f"{cut}({limit:g}, {text})"
         return text
+
+    def lost_digits(self, numbers: Mapping[str, float]) -> int:
+        """Count the digits of its numbers that cancel: between summands, or against an offset."""
+        if not self.ranges or len(self.summands) == 1:
+            return 0
+        axes = [np.linspace(low, high, _POINTS) for low, high in self.ranges.values()]
+        known = {**numbers, **dict(zip(self.ranges, np.meshgrid(*axes)))}
+        values = [_parsed(each).evaluate(known, NUMPY) for each in self.summands]
+        cancelling = max(np.abs(each).max() for each in values) / (np.abs(sum(values)).max() or 1)
+        offset = max(np.abs(axis).max() / (np.ptp(axis) or math.inf) for axis in axes)
+        return int(math.log10(max(cancelling, 1) * max(offset, 1)))
 
     @cached_property
     def formula(self) -> Node:

@@ -8,6 +8,7 @@ from typing import Any
 
 from koopdict.equations.model.equations import Equations
 from koopdict.equations.model.force import Force
+from koopdict.equations.model.printing import numbers_of_functions
 from koopdict.errors import InputError
 from koopdict.formulas.lines import as_formula
 from koopdict.formulas.syntax import Node
@@ -34,6 +35,7 @@ def rounded_equations(model: Equations, summary: dict[str, Any]) -> list[str]:
         name: float(supported(value, errors["parameters"].get(name)))
         for name, value in model.parameters.items()
     }
+    numbers |= {name: float(text) for name, text in numbers_of_functions(model, 4).items()}
     force = model.force and _RoughForce(**vars(model.force))
     model = copy.copy(replace(model, coefficients=coefficients, force=force))
     vars(model)["parameters"] = numbers

@@ -10,6 +10,7 @@ from koopdict import InputError, KoopdictWarning, Law, SINDy, Terms, load
 from koopdict.equations.functions.responses import Probing
 from koopdict.equations.functions.shaped import ShapedFit
 from koopdict.equations.search.library import Library
+from koopdict.formulas.shapes import Shape
 from koopdict.formulas.syntax import NUMPY, parse
 
 T = np.linspace(0, 10, 60)
@@ -69,6 +70,19 @@ def test_the_printed_law_and_the_saved_model_give_its_solution(model, tmp_path):
     np.testing.assert_allclose(loaded.predict(TABLE)[:, 0], rates, rtol=1e-8)
     assert np.abs(loaded.sample(None, T, n=10)[..., 0] - DECAY).max() < 0.1
     assert loaded.sympy()["x"].free_symbols == set(map(sympy.Symbol, "tx"))
+
+
+def test_gaussians_that_cancel_are_printed_with_more_digits():
+    shape = Shape("f", ["a*exp(-t^2)", "b*exp(-(t/w)^2)"], {}, ranges={"t": [0, 2]})
+    assert shape.lost_digits({"a": 2000, "b": -2000, "w": 1.0005}) == 3
+    assert shape.lost_digits({"a": 2000, "b": 2000, "w": 1.0005}) == 0
+
+
+def test_a_missing_term_is_found_beside_a_function():
+    runs = [odeint(lambda x, t: np.sin(t / 2) + 1 - x - 0.3 * x**2, x0, T[::2]) for x0 in (0, 4)]
+    model = SINDy(Law("f = ?(t); x' = f - x + ?") + Terms(["x", "x^2", "x^3"]), ["x"])
+    model.fit(list(noisy(runs, 0.005)), t=T[::2])
+    assert model.coefficients_["x"] == pytest.approx({"x^2": -0.3}, rel=0.05)
 
 
 def test_a_simulation_beyond_its_range_draws_a_warning(model):

@@ -31,8 +31,18 @@ def strings(model: Equations, digits: int) -> list[str]:
         return [f"{left} = {right}" for left, right in zip(left_sides(model), found.values())]
     shared = {name: value for name, value in model.constants.items() if name not in model.varying}
     numbers = {name: f"{value:.{digits}g}" for name, value in shared.items()}
+    numbers |= numbers_of_functions(model, digits)
     lines = [_law_line(line, numbers, found) for line in model.law.lines if line.name]
     return lines + _lines_on_runs(model, numbers)
+
+
+def numbers_of_functions(model: Equations, digits: int) -> dict[str, str]:
+    """Write those with as many more digits as cancel, so that the sum has its `digits`."""
+    numbers: dict[str, str] = {}
+    for shape in model.shapes.values():
+        needed = digits + shape.lost_digits(model.constants)
+        numbers |= {name: f"{model.constants[name]:.{needed}g}" for name in shape.bounds}
+    return numbers
 
 
 def _found_sides(model: Equations, digits: int) -> dict[str, str]:
