@@ -12,6 +12,7 @@ from scipy.optimize import least_squares
 
 from benchmarks.measure import DATA, NO_DATA, Row
 from koopdict import Law, PDEFind
+from koopdict.formulas.syntax import NUMPY, parse
 from koopdict.systems.heat import heat
 
 SEEDS = range(100, 105)
@@ -169,16 +170,16 @@ def _nonlinear_heat() -> Row:
     began = time.process_time()
     model = PDEFind(Law("u_t = dx(k*u_x); k = ?(u)")).fit_record(heat())
     found = model.summary()["functions"]["k"]
-    error = np.abs(found["value"] / (0.1 * np.exp(-np.array(found["grid"]["u"]))) - 1).max()
     seconds = time.process_time() - began
-    measured = f"{found['formula']}; the curve is off by {error:.2%} at most; {seconds:.0f} s"
-    is_named = "exp" in (found["formula"] or "")
-    return (
-        "the paper's heat equation, with k = ?(u)",
-        "0.1 exp(−u)",
-        measured,
-        is_named and error < 0.01,
+    u = np.array(found["grid"]["u"])
+    truth = 0.1 * np.exp(-u)
+    formula = found["formula"] or "0"
+    is_named = "exp" in formula and np.allclose(
+        parse(formula).evaluate({"u": u}, NUMPY), truth, 0.01
     )
+    error = np.abs(found["value"] / truth - 1).max()
+    measured = f"{formula}; the Gaussians are off by up to {error:.1%}; {seconds:.0f} s"
+    return "the paper's heat equation, with k = ?(u)", "0.1 exp(−u)", measured, is_named
 
 
 def rows() -> Iterator[Row]:
