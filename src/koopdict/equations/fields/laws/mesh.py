@@ -82,11 +82,13 @@ class Mesh:
             tuple(ode.known),
             tuple(ode.unknown),
         )
-        if key not in self._kept:
-            if len(self._kept) == _MOST_KEPT:
-                del self._kept[next(iter(self._kept))]
-            self._kept[key] = self._written_out(ode)
-        return self._kept[key]
+        written_out = self._kept.get(key)  # another thread may clear them at any moment
+        if written_out is None:
+            written_out = self._written_out(ode)
+            if len(self._kept) >= _MOST_KEPT:
+                self._kept.clear()
+            self._kept[key] = written_out
+        return written_out
 
     def _written_out(self, ode: ODE) -> ODE:
         law = ode.law
