@@ -24,6 +24,7 @@ PARTS = (
     "modes",
     "driven",
     "speed",
+    "release",
     "scale",
     "molecules",
     "command",

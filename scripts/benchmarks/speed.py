@@ -7,6 +7,7 @@ import pysindy
 import torch
 
 from benchmarks import peers
+from benchmarks.growth import lorenz_96
 from benchmarks.measure import DATA, NO_DATA, Row, in_turn, race, ratio_row, step_time, timed
 from koopdict import EDMD, Gaussians, Monomials, PDEFind, SINDy, Terms
 from koopdict.data.fields import read_fields
@@ -22,6 +23,7 @@ def rows() -> Iterator[Row]:
     yield from one_step()
     yield fixed_dictionary()
     yield from sparse_fits()
+    yield many_states()
     yield from chua_fits()
 
 
@@ -105,6 +107,18 @@ def sparse_fits() -> Iterator[Row]:
         rounds=3,
     )
     yield ratio_row("the same for KdV in weak form", 1, *times)
+
+
+def many_states() -> Row:
+    x, t, _ = lorenz_96(20)
+    peer = pysindy.SINDy(
+        feature_library=pysindy.PolynomialLibrary(2),
+        differentiation_method=pysindy.SmoothedFiniteDifference(),
+    )
+    ours = SINDy(Monomials(2), refine=False)
+    times = race(lambda: ours.fit(x, t=t), lambda: peer.fit(x, t=t), rounds=3)
+    case = "Lorenz-96, 20 states, `refine=False`, beside one PySINDy fit with smoothed differences"
+    return ratio_row(case, 1, *times)
 
 
 def chua_fits() -> Iterator[Row]:
