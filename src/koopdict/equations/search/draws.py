@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from functools import cache
 
 import numpy as np
 import torch
@@ -41,12 +42,14 @@ class Draws:
         """Give (draws, numbers). A factor with fewer draws than the others repeats them."""
         by_factor = [self._of_factor(factor) for factor in product]
         count = max(map(len, by_factor), default=1)
-        repeated = [draws[np.arange(count) % len(draws)] for draws in by_factor]
+        rows = np.arange(count)
+        repeated = [draws.take(rows, 0, mode="wrap") for draws in by_factor if draws.size]
         return np.hstack([np.zeros((count, 0)), *repeated])
 
     def _of_factor(self, factor: Factor) -> np.ndarray:
-        values = np.array(list(grammar.numbers((factor,))))
-        if not np.isnan(values).any():
+        numbers = list(grammar.numbers((factor,)))
+        values = np.array(numbers)
+        if not any(map(math.isnan, numbers)):
             return values[None]
         key = factor, values.tobytes()  # factors that differ only in their numbers are equal
         if key not in self._known:
@@ -68,8 +71,7 @@ class Draws:
             cycles = max(resolved_cycles(place, self.sample) for place in places) / 2
             wanted = max(_DRAWS_PER_CYCLE * cycles, wanted)
         count = 2 ** math.ceil(math.log2(min(wanted, _MOST_DRAWS)))
-        sequence = qmc.Sobol(len(new) + 1, scramble=False).random(count) + 0.5 / count
-        *quantiles, for_the_sign = torch.from_numpy(sequence).T[..., None]
+        *quantiles, for_the_sign = _sobol(count, len(new) + 1).T[..., None]
 
         known = dict(self.few_points)
         for name, value in zip(spelling.names, values):
@@ -86,6 +88,12 @@ class Draws:
 
     def _is_frequency_of_a_wave(self, place: Place) -> bool:
         return place.role == "frequency" and not self.coordinates.isdisjoint(place.product.names)
+
+
+@cache
+def _sobol(count: int, dimensions: int) -> torch.Tensor:
+    """Give (count, dimensions) quantiles. Setting a sequence up takes longer than all its uses."""
+    return torch.from_numpy(qmc.Sobol(dimensions, scramble=False).random(count) + 0.5 / count)
 
 
 def _sign_is_redundant(factor: Factor, place: Place) -> bool:
