@@ -4,6 +4,7 @@ On a new installation the command runs this in a second process, while it import
 """
 
 import gc
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from koopdict.equations.integration.compiling import compile_elsewhere
 from koopdict.equations.integration.ode import ODE
 from koopdict.equations.integration.runge_kutta import Work, integrate
 from koopdict.equations.integration.signals import Timeline
-from koopdict.equations.likelihood import kalman
+from koopdict.equations.likelihood import kalman, moments
+from koopdict.formulas.calculus import ONE
 from koopdict.formulas.syntax import named
 
 
@@ -21,7 +23,7 @@ def rehearse_elsewhere() -> None:
 
 
 def rehearse() -> None:
-    """Filter, smooth and simulate x′ = x, with arguments of the types that any fit has."""
+    """Take x′ = x through the loops, in the order and with the types that a real fit has."""
     ode = ODE(["x"], [[named("x")]], [[named("x")]], signals={}, time="t", known={})
     timeline = Timeline.of(np.array([0.0, 1.0]), [])
     edges = np.array([0, 2])
@@ -32,6 +34,12 @@ def rehearse() -> None:
 
     first = kalman.run(ode, {}, timeline, record, ones[:1], tolerance, budget, with_history=True)
     kalman.smoothed(first.filtered, edges)
+
+    # Most fits put a force on trial. Its filter compiles quickly where the steps just have.
+    forced = moments.MomentFilter(replace(ode, covariance={(0, 0): ONE}), [named("x")], [ONE], [])
+    rows = moments.Record(edges, np.ones((2, len(moments.ROW))), prior=np.ones(2))
+    forced.run([], timeline, rows, np.ones(2), budget, with_sensitivities=False)
+
     tape = ode.tape.loaded({})
     integrate(tape, timeline, np.ones(1), ones, Work.of(tape, tolerance, 0.0, budget))
 
