@@ -25,6 +25,7 @@ PARTS = (
     "driven",
     "speed",
     "release",
+    "threads",
     "scale",
     "molecules",
     "command",

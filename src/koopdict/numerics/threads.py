@@ -30,7 +30,8 @@ def side_by_side(
     for the interpreter, so it stays on this thread. So does work within a piece.
     """
     n_threads = min(torch.get_num_threads(), len(items))
-    if n_threads < 2 or not is_heavy or _abandoned.get():
+    is_within_a_piece = _abandoned.get() is not None
+    if n_threads < 2 or not is_heavy or is_within_a_piece:
         return [work(item) for item in items]
     abandoned = threading.Event()
 

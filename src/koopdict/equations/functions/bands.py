@@ -69,12 +69,14 @@ def posterior(
     flat = np.column_stack([of_points.sum(1), response.columns(unknowns) / noise])
     target = of_points @ values + response.errors / noise
     basis, to_flat = span(flat)
-    # How the flat unknowns, and through the constant the function, follow what is left to them.
+    # For a given process, least squares give the flat numbers from basisᵀ (target − R process).
+    # `following` takes those coordinates to what is wanted: the constant goes to every point of the
+    # function, and each change to its unknown. So wanted = process + following · those coordinates.
     n_points = len(values)
-    spread_out = np.zeros((n_points + len(unknowns), flat.shape[1]))
-    spread_out[:n_points, 0] = 1
-    spread_out[n_points:, 1:] = np.eye(len(unknowns))
-    following = spread_out @ to_flat  # (points + unknowns, rank)
+    to_wanted = np.zeros((n_points + len(unknowns), flat.shape[1]))
+    to_wanted[:n_points, 0] = 1
+    to_wanted[n_points:, 1:] = np.eye(len(unknowns))
+    following = to_wanted @ to_flat  # (points + unknowns, rank)
 
     linear = _LinearModel(
         design=of_points - basis @ (basis.T @ of_points),

@@ -62,10 +62,17 @@ class Naming:
     criterion: Criterion
 
     def formula(self) -> str | None:
-        """Give the shortest formula that fits as well as the Gaussians, with its numbers."""
+        """Give the cheapest short formula that fits as well as the Gaussians, with its numbers."""
         library = _polynomials_in(list(self.response.grid.moving))
         price = self.criterion.price
-        contexts = Contexts(self._as_a_regression(), library, Estimate({}, {}), 0, price, 1.0)
+        contexts = Contexts(
+            self._as_a_regression(),
+            library,
+            Estimate({}, {}),
+            equation=0,
+            price=price,
+            reducible=1.0,
+        )
         as_it_is = contexts.deviance(
             np.square(self.response.errors).sum() - contexts.response.floor
         )
@@ -91,7 +98,7 @@ class Naming:
         is_kept = sizes > 1e-9 * sizes[0]
         operator = right[is_kept].T * sizes[is_kept]  # (points, rows)
         misfit = response.errors @ left[:, is_kept]
-        # With a few readings the function can reach all the rows, and one more sets the floor.
+        # With few readings the function could fit them all. One row's noise is then still left.
         floor = max(response.errors @ response.errors - misfit @ misfit, 1.0)
         return Response(
             variables={name: response.grid.points[name] for name in response.grid.moving},

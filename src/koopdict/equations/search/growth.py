@@ -20,6 +20,7 @@ from koopdict.equations.search.order import in_order_of_the_data
 from koopdict.equations.search.term_fits import best_draws, polish
 from koopdict.equations.search.terms import Term, degree
 from koopdict.formulas.syntax import NUMPY
+from koopdict.numerics.threads import stop_if_abandoned
 from koopdict.training.progress_bar import tick
 
 _DEPTH = 4  # moves, at most, from a monomial or a term in use
@@ -71,6 +72,7 @@ class Growth:
         ranked = self._try(in_use)
         for depth in range(_DEPTH):
             tick("Rounds of new terms")
+            stop_if_abandoned()
             previous_cost = ranked[0].cost if ranked else math.inf
             ranked = self._try(child for parent in parents for child in moves(parent))
             if depth == 0:

@@ -101,6 +101,9 @@ class LikelihoodScorer:
             fit = maximise(self.bind(cautious), _STEPS, ceiling)
         return self.read(fit, guess.support)
 
+    def is_heavy(self, estimate: Estimate) -> bool:
+        return self.bind(estimate).is_heavy
+
     def _annealed(self, start: Fit, rival: Estimate, ceiling: float) -> list[Fit]:
         """Bring a solution back to the measurements, for as long as it keeps up with the rival."""
         margin = _FAR * self.likelihood.n_values / len(self.likelihood.data.names)

@@ -75,6 +75,9 @@ class RegressionScorer:
         moving = None if self.refits else ()
         return self.table.fit(guess.support, values, weights, moving, tolerance)
 
+    def is_heavy(self, estimate: Estimate) -> bool:
+        return False  # its fits share the table's store of columns
+
     def linearise(self, estimate: Estimate) -> tuple[list[Block], Callable[[Support], Estimate]]:
         """Give a block for each equation, and a way to a guess for any support.
 

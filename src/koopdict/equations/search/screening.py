@@ -25,6 +25,7 @@ from koopdict.equations.search.responses import Response
 from koopdict.equations.search.scan import plausible
 from koopdict.equations.search.term_fits import best_draws, polish
 from koopdict.equations.search.terms import Term
+from koopdict.numerics.threads import side_by_side
 
 # These counts bound the time that a search takes.
 _MOST_ROUNDS = 6  # for an ODE; a field's rounds take longer, so it gets fewer
@@ -98,11 +99,14 @@ class Screening:
             Contexts(response, library, estimate, equation, price, reducible)
             for equation, response in zip(equations, self.respond(estimate, equations))
         ]
+        grown = self._grown(estimate, [each for each in everywhere if each.equation in growing])
         moves: list[_Move] = []
         for contexts in everywhere:
             library.offers[contexts.equation] = []
             if contexts.equation in growing:
-                fits = self._grow(estimate, contexts)
+                fits = [
+                    self._offer(x, estimate, contexts.equation) for x in grown[contexts.equation]
+                ]
                 shared = [_shared(_Rewrite(contexts, fit), everywhere) for fit in fits]
                 moves += [move for move in shared if move is not None]
             else:
@@ -133,10 +137,14 @@ class Screening:
         sample = np.column_stack([response.variables[name] for name in term.source.variables])
         return plausible(term.source, names, torch.from_numpy(sample), _DRAWS, self.rng)
 
-    def _grow(self, estimate: Estimate, contexts: Contexts) -> list[TermFit]:
-        """Find the best new terms for an equation, and put them at the search's disposal."""
-        fits = _pareto_front_first(Growth(self.library, estimate, contexts).best_terms())
-        return [self._offer(fit, estimate, contexts.equation) for fit in fits[:_MOST_OFFERS]]
+    def _grown(self, estimate: Estimate, growing: list[Contexts]) -> dict[int, list[TermFit]]:
+        """Find the best new terms for each of some equations. That leaves the library as it is."""
+
+        def best_terms(contexts: Contexts) -> list[TermFit]:
+            fits = Growth(self.library, estimate, contexts).best_terms()
+            return _pareto_front_first(fits)[:_MOST_OFFERS]
+
+        return dict(zip([each.equation for each in growing], side_by_side(best_terms, growing)))
 
     def _offer(self, fit: TermFit, estimate: Estimate, equation: int) -> TermFit:
         """Make a product of the grammar a term of the library. One in use keeps its names."""

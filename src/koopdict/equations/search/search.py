@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Generic, Protocol, TypeVar
 
 from koopdict.equations.search.block import Block
 from koopdict.equations.search.criterion import Criterion
 from koopdict.equations.search.estimates import Estimate, Support, parts, unknowns
 from koopdict.equations.search.near_moves import NearMoves
+from koopdict.numerics.threads import side_by_side
 from koopdict.training.curves import report_fall
 from koopdict.training.progress_bar import tick
 
@@ -36,6 +38,9 @@ class Scorer(Protocol):
 
     def fit(self, guess: Estimate, rival: Estimate, ceiling: float) -> Estimate:
         """Minimise the deviance from a guess. It may give up if that stays above the ceiling."""
+
+    def is_heavy(self, estimate: Estimate) -> bool:
+        """Tell whether fits like this one are worth threads."""
 
     def linearise(self, estimate: Estimate) -> tuple[list[Block], Guess]:
         """Approximate the deviance of all supports, and give a way to a guess for any of them."""
@@ -117,7 +122,9 @@ class Search(Generic[ScorerType]):
     def _follow(self, guesses: list[Estimate]) -> None:
         """Fit guesses with new terms. One may pay only once the others have made way for it."""
         best = self.best
-        trials = [self.attempt(guess, best) for guess in guesses]
+        is_heavy = len(guesses) > 1 and self.scorer.is_heavy(best)
+        fitted = side_by_side(partial(self._fitted, rival=best), guesses, is_heavy)
+        trials = [self._remembered(trial) for trial in fitted]
         if self.best is best:
             for trial in sorted(trials, key=self.cost)[:_BEAM]:
                 self.descend(trial, thorough=False)
@@ -176,11 +183,16 @@ class Search(Generic[ScorerType]):
 
     def attempt(self, guess: Estimate, rival: Estimate) -> Estimate:
         """Fit a guess, as far as it has a chance against the rival, and remember it."""
+        return self._remembered(self._fitted(guess, rival))
+
+    def _fitted(self, guess: Estimate, rival: Estimate) -> Estimate:
         tick("Sets of terms")
-        self.fits += 1
         criterion = self.scorer.criterion
         room = self.cost(rival) + self.reach - criterion.cost(0, unknowns(guess.support))
-        trial = self.scorer.fit(guess, rival, room * criterion.discount)
+        return self.scorer.fit(guess, rival, room * criterion.discount)
+
+    def _remembered(self, trial: Estimate) -> Estimate:
+        self.fits += 1
         known = self.estimates.get(trial.support, trial)
         self.estimates[trial.support] = min(known, trial, key=lambda each: each.deviance)
         return trial

@@ -55,11 +55,12 @@ def _if_it_pays(fit: FieldLawFit, richer: FieldLawLikelihood, price: float) -> F
     guess = fit.moved_under(richer)
     if np.all(fit.verdict.misfit < fit.verdict.allowance) or guess.deviance == math.inf:
         return fit
+    # A single further unknown at a low price could still pay by chance, so there is a margin.
     cost = CHANCE / 2 + price * (len(guess.point) - len(fit.point))
-    linear, memory = guess.linearised_for_choice()
+    linear, correlation_time = guess.linearised_for_choice()
     share_left = max(1 - linear.promise / richer.seen.sum(), 1e-9)
     promised = guess.full_deviance + richer.seen.sum() * math.log(share_left)
-    if fit.full_deviance - promised < cost * memory:
+    if fit.full_deviance - promised < cost * correlation_time:
         return fit
     trial = maximise(guess, _STEPS)
     return trial if fit.full_deviance - trial.full_deviance > cost * trial.correlation_time else fit
@@ -68,8 +69,8 @@ def _if_it_pays(fit: FieldLawFit, richer: FieldLawLikelihood, price: float) -> F
 def _with_offsets(fit: FieldLawFit) -> FieldLawFit:
     """A few sensors that are read many times can each show an offset. It costs as in the BIC."""
     likelihood, data = fit.likelihood, fit.data
-    is_a_log = max(map(len, data.by_quantity)) <= FEW < data.longest and not data.is_scattered
-    if likelihood.has_offsets or not is_a_log:
+    is_read_often = max(map(len, data.by_quantity)) <= FEW < data.longest and not data.is_scattered
+    if likelihood.has_offsets or not is_read_often:
         return fit
     return _if_it_pays(fit, replace(likelihood, has_offsets=True), math.log(likelihood.n_values))
 
@@ -115,14 +116,17 @@ def _shift(fit: FieldLawFit, finer: FieldLawFit) -> float:
     """
     change = (finer.errors - fit.errors) * fit.weights
     size = math.sqrt(np.square(change).sum() / fit.likelihood.n_values)  # over the misfit
-    differences = np.where(fit.likelihood.seen, finer.predictions - fit.predictions, 0)
-    if np.all(np.square(differences).mean(0) < np.square(fit.likelihood.discrepancy) / 4):
+    seen = fit.likelihood.seen
+    squares = np.square(finer.predictions - fit.predictions).sum(0, where=seen)
+    if np.all(squares <= seen.sum(0) * np.square(fit.likelihood.discrepancy) / 4):
         return 0.0
     basis, to_unknowns = span(fit.linearised().table[:-1].T)
     moves = to_unknowns @ (basis.T @ change.ravel())
     errors = np.linalg.norm(to_unknowns, axis=1) * math.sqrt(fit.correlation_time)
-    counts = [not fit.ode.law.function_of(name) for name in fit.ode.unknown]
-    in_errors = np.max(np.abs(moves) / (errors + 1e-300), where=np.array(counts, bool), initial=0)
+    is_written = [not fit.ode.law.function_of(name) for name in fit.ode.unknown]
+    in_errors = np.max(
+        np.abs(moves) / (errors + 1e-300), where=np.array(is_written, bool), initial=0
+    )
     return max(float(in_errors), _UNMOVED * size / _UNSEEN)
 
 

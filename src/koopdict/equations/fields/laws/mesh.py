@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, lru_cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from koopdict.equations.model.equations import Equations
 from koopdict.formulas.calculus import ZERO, number, total
 from koopdict.formulas.fields import as_derivative
 from koopdict.formulas.syntax import Node, named
+from koopdict.numerics.threads import cached_property
 
 Inputs = Mapping[str, Mapping[str, float]]  # by input: the place of each of its signals
 _MOST_KEPT = 16  # discretised ODEs of one mesh
@@ -70,9 +71,10 @@ class Mesh:
     def discretised(self, ode: ODE) -> ODE:
         """Take an ODE in fields and their derivatives, such as u_xx, to one in all the states.
 
-        Each of its outputs becomes one for each point. Its constants keep their names and order,
-        but not their values.
+        Each of its outputs becomes one for each point. The result may be an earlier one, whose
+        constants have the same names and order, so load its tape with their present values.
         """
+        # Each rate is the written part, and then any terms that were found.
         found_terms = [summands[1:] for summands in ode.rates]
         sums = [*found_terms, *ode.outputs, *(list(each.rates.values()) for each in ode.probes)]
         sums.append([*ode.law.conservative.values(), *(x.value for x in ode.law.conditions)])
