@@ -16,7 +16,7 @@ from koopdict.equations.estimator import EquationEstimator
 from koopdict.equations.fields.lines import simulate
 from koopdict.equations.fields.rows import field_rows
 from koopdict.equations.fields.stretches import Stretches
-from koopdict.equations.posing.field import pose_field
+from koopdict.equations.posing.field import FEW, pose_field
 from koopdict.equations.posing.law import law_in
 from koopdict.equations.posing.posed import Posed
 from koopdict.errors import InputError, KoopdictWarning
@@ -29,6 +29,10 @@ if TYPE_CHECKING:
 _NOT_FOLLOWED = (
     "In the fit, an edge of {name} followed its readings, but here it keeps its starting value. "
     'Pass inputs={{"{name}": readings}}, shaped as the result, to follow the outermost of those.'
+)
+_TOO_SPARSE = (
+    "predict takes differences between neighbouring places, and so few make those rough. "
+    "For the solution itself, use simulate."
 )
 _MOVING = (
     "The measured field moved at its edges, but a simulation holds them at their starting values. "
@@ -142,6 +146,8 @@ class PDEFind(EquationEstimator):
         else:
             fields = self._like_the_fit(u, [x, y, z], 1.0 if t is None else t)
         model, runs = self.model_, u if is_several(u, len(fields.space)) else [u]
+        if model.is_written and min(map(len, fields.space)) <= FEW:
+            warnings.warn(_TOO_SPARSE, KoopdictWarning, stacklevel=2)
         rates = [
             unstacked(restored(each, run, fields.dims), model.names, run)
             for each, run in zip(model.rates(fields), runs)

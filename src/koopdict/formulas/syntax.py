@@ -212,7 +212,8 @@ def _convert(node: ast.expr, names: dict[str, str], operators: Collection[str], 
             if function not in FUNCTIONS and function not in operators:
                 raise InputError(
                     f"{function} is not a function. Choose from {', '.join(FUNCTIONS)}, min, max, "
-                    f"delay, or write {function}*(...) for a product"
+                    f"delay, or write {function}*(...) for a product. A name that a law defines, "
+                    f"as in {function} = ?(x), is used with no brackets"
                 )
             return build(function, argument)
     raise SyntaxError

@@ -199,3 +199,25 @@ def test_front_from_a_fitted_start():
     model = fitted("u_t = u_xx + r*u*(1 - u); u(x=-25) = 1; u_x(x=40) = 0", noisy(u), x=x, t=t)
     assert model.parameters_["r"] == pytest.approx(1, rel=0.1)
     assert model.simulate(None, t) == pytest.approx(u, abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_layered_soil_with_offset_sensors():
+    """Neither the offsets nor the layers pay alone. The truth is periodic, on 200 cells."""
+    depths, hours = np.array([2, 4, 8, 16, 32, 50]), np.arange(72.0)
+    differences = np.diff(np.eye(201), axis=0)
+    diffusivities = np.where(np.arange(200) < 12, 8.0, 24.0)
+    conduction = differences.T @ (diffusivities[:, None] * differences)
+    rng = np.random.default_rng(0)
+    u = rng.normal(12, 0.15, 6) + rng.normal(0, 0.03, (72, 6))
+    for period, amplitude in (24, 7), (12, 2j):
+        system = 2j * np.pi / period * np.eye(201) + conduction
+        system[0] = np.eye(201)[0]
+        profile = np.linalg.solve(system, amplitude * np.eye(201)[0])[depths]
+        u += np.real(np.exp(2j * np.pi / period * hours[:, None]) * profile)
+    model = PDEFind(Law("u_t = dx(D*u_x); D = ?(x)")).fit(u, x=depths, t=hours)
+    found = model.summary()["functions"]["D"]
+    assert np.interp([5, 22], found["grid"]["x"], found["value"]) == pytest.approx([8, 24], rel=0.2)
+    assert min(found["value"]) >= 0
+    with pytest.warns(KoopdictWarning, match="so few make those rough"):
+        assert np.isfinite(model.predict(u)).all()

@@ -60,7 +60,8 @@ class GaussianSearch:
         is_borne_out = self._cost(trial) < self._cost(self.best) - _BORNE_OUT * promise
         if is_borne_out or len(sketch.gaussians) <= len(present):
             return [trial]
-        return [trial, *map(self._fitted, sketcher.with_newcomers(present))]
+        newcomers = map(sketcher.on_its_way, sketcher.with_newcomers(present))
+        return [trial, *map(self._fitted, newcomers)]
 
     def _sketcher(self) -> Sketcher | None:
         """Linearise around the best fit. None: the arguments stand still, or it has no solution."""

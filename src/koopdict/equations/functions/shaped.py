@@ -14,6 +14,8 @@ from koopdict.equations.likelihood.maximiser import maximise
 from koopdict.equations.model.equations import Equations
 from koopdict.equations.search.estimates import Estimate, Support
 from koopdict.equations.search.library import Library
+from koopdict.formulas.calculus import derivative
+from koopdict.formulas.law import Statements
 from koopdict.formulas.shapes import Shape, level_name
 from koopdict.formulas.syntax import NUMPY, named
 
@@ -35,8 +37,11 @@ class ShapedFit:
         if function in self.model.shapes:
             return self.model.shapes[function]
         level = level_name(function)
-        limits = replace(self.model, shapes={}).law.bounds_of(level)
-        return Shape(function, [level], {level: list(UNBOUNDED)}, list(limits))
+        law = replace(self.model, shapes={}).law
+        low, high = law.bounds_of(level)
+        if self.model.space and _is_a_diffusivity(function, law):
+            low = max(low, 0.0)
+        return Shape(function, [level], {level: list(UNBOUNDED)}, [low, high])
 
     def n_gaussians(self, function: str) -> int:
         return len(self.shape(function).summands) - 1
@@ -78,3 +83,18 @@ class ShapedFit:
         whole = replace(self.shape(function), limits=list(UNBOUNDED))
         known: dict[str, Any] = self.fit.constants | grid.points
         return whole.formula.evaluate(known, NUMPY) + np.zeros(np.prod(grid.shape))
+
+
+def _is_a_diffusivity(function: str, law: Statements) -> bool:
+    """Tell whether a function alone multiplies a field's highest derivative, the second.
+
+    Below 0 such a law has no solution, though a coarse mesh may not show that.
+    """
+    levels = np.array([-1.0, 0.0, 1.0])
+    known = {level_name(function): levels} | dict.fromkeys(law.functions[function], 1.0)
+    for field, rate in law.rates.items():
+        factor = derivative(rate, f"{field}_xx")
+        may_be = known.keys() >= set(factor.names) and f"{field}_xxxx" not in rate.names
+        if may_be and np.all(np.sign(factor.evaluate(known, NUMPY)) == levels):
+            return True
+    return False

@@ -18,6 +18,7 @@ from koopdict.numerics.least_squares import span
 _CENTRES = {1: 65, 2: 9}  # that are screened along each axis, by the number of axes
 _WIDTHS = {1: 12, 2: 5}
 _FOLLOWED_UP = 3  # new Gaussians, a narrow, a middling and a wide one; and as many spare ones
+_FIRST_STEP = 0.2  # of a newcomer's likely height: so far, the linearisation usually holds
 _MOST_EVALUATIONS = 25
 _SETTLED = 0.1  # a fall of the deviance
 
@@ -65,6 +66,18 @@ class Sketcher:
         by_size = np.argsort(self._candidates.widths.prod(1), kind="stable")
         for alike in np.array_split(by_size, _FOLLOWED_UP):
             yield gaussians.joined_by(self._candidates.among(alike[[gains[alike].argmax()]]))
+
+    def on_its_way(self, gaussians: Gaussians) -> Gaussians:
+        """Move the level and the heights a part of the way to their best values.
+
+        At the height 0 a newcomer's centre and width have no effect, so a fit could not move them.
+        """
+        best = self._with_best_heights(gaussians)[0]
+        return replace(
+            gaussians,
+            level=gaussians.level + _FIRST_STEP * (best.level - gaussians.level),
+            heights=gaussians.heights + _FIRST_STEP * (best.heights - gaussians.heights),
+        )
 
     def _residuals(self, gaussians: Gaussians) -> np.ndarray:
         """Give the (rows,) errors that the best level and heights would leave."""

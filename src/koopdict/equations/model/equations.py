@@ -22,6 +22,7 @@ from koopdict.equations.regression.rows import Regression
 from koopdict.equations.regression.variables import Variables
 from koopdict.errors import InputError
 from koopdict.formulas.calculus import ZERO
+from koopdict.formulas.fields import derivatives_in
 from koopdict.formulas.law import Statements, read_law
 from koopdict.formulas.shapes import Shape
 from koopdict.formulas.syntax import NUMPY, Node, named, parse, times
@@ -438,7 +439,10 @@ class Equations:
         """Give a PDE's (times, *space, equations) right-hand sides for each run."""
         if self.hidden:
             raise InputError(f"The rates need the hidden {self.hidden[0]}. Use simulate or score.")
-        variables = Variables(self.fields, fields.space, self.time_name, self.dictionary.variables)
+        # The slope of an unknown function may bring in a derivative that a constant did not need.
+        derivatives = [each.name for each in derivatives_in(self.formulas, self.fields)]
+        names = list(dict.fromkeys([*self.dictionary.variables, *derivatives]))
+        variables = Variables(self.fields, fields.space, self.time_name, names)
         second_order = [self.columns.index(name) for name in self.second_order]
         sides = []
         for run, times_of_run in zip(fields.runs, fields.times):

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+from koopdict.equations.fields.laws.calibration import may_have_offsets
+from koopdict.equations.fields.laws.likelihood import FieldLawFit
 from koopdict.equations.functions.choice import GaussianSearch
 from koopdict.equations.functions.shaped import ShapedFit
 from koopdict.equations.likelihood import annealing
@@ -37,8 +39,21 @@ def shape_functions(state: State) -> None:
         fit = annealing.likeliest(annealing.anneal(fit)) or fit
     shaped = _with_best_shapes(ShapedFit(scorer.library, best.support, fit))
     shaped = _with_its_noise(shaped, state)
-    if rival := _under_a_logarithmic_noise(shaped):
+    if rival := _under_a_logarithmic_noise(shaped) or _with_offsets(shaped):
         _with_its_noise(rival, state)
+
+
+def _with_offsets(shaped: ShapedFit) -> ShapedFit | None:
+    """Give the best shapes beside offsets of a field's sensors, if they end a misfit.
+
+    Where both are lacking, neither may pay by itself, since the other's misfit remains.
+    """
+    fit = shaped.fit
+    if not (isinstance(fit, FieldLawFit) and may_have_offsets(fit) and fit.verdict.is_improvable):
+        return None
+    offset = maximise(fit.moved_under(replace(fit.likelihood, has_offsets=True)))
+    rival = _with_best_shapes(replace(shaped, fit=offset))
+    return rival if rival.fit.verdict.is_better(fit.verdict, is_shorter=False) else None
 
 
 def _under_a_logarithmic_noise(shaped: ShapedFit) -> ShapedFit | None:

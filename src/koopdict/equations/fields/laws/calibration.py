@@ -66,12 +66,18 @@ def _if_it_pays(fit: FieldLawFit, richer: FieldLawLikelihood, price: float) -> F
     return trial if fit.full_deviance - trial.full_deviance > cost * trial.correlation_time else fit
 
 
-def _with_offsets(fit: FieldLawFit) -> FieldLawFit:
-    """A few sensors that are read many times can each show an offset. It costs as in the BIC."""
-    likelihood, data = fit.likelihood, fit.data
+def may_have_offsets(fit: FieldLawFit) -> bool:
+    """Tell whether a fit has none yet, and has a few sensors that are read many times."""
+    data = fit.data
     is_read_often = max(map(len, data.by_quantity)) <= FEW < data.longest and not data.is_scattered
-    if likelihood.has_offsets or not is_read_often:
+    return is_read_often and not fit.likelihood.has_offsets
+
+
+def _with_offsets(fit: FieldLawFit) -> FieldLawFit:
+    """Each sensor's offset costs as in the BIC."""
+    if not may_have_offsets(fit):
         return fit
+    likelihood = fit.likelihood
     return _if_it_pays(fit, replace(likelihood, has_offsets=True), math.log(likelihood.n_values))
 
 
@@ -94,7 +100,7 @@ def _on_a_finer_mesh(fit: FieldLawFit) -> FieldLawFit:
     if finer.deviance == math.inf:
         return fit.under(
             doubt="The solution blows up on a finer mesh, so it rests on the errors of this one. "
-            "Check the law's signs and its conditions."
+            "Check the law's signs and conditions, and keep a diffusivity positive, as in D > 0."
         )
     shift = _shift(fit, finer)
     if shift < _UNMOVED:
