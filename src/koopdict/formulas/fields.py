@@ -99,6 +99,8 @@ def check_for_fields(lines: Iterable[Line], definitions: Collection[str]) -> Non
             )
         if line.kind in ("rate", "definition") and line.name == "x":
             raise line.error("x is the place in a field. Choose another name.")
+        if quotient := re.search(r"\bd ?/ ?(d[xyz])\b", line.body):
+            raise line.error(f"write {quotient[1]}(…) for the slope of a formula, with no d/.")
         for name in re.findall(NAME, line.body):
             if name == "delay" or re.fullmatch(r"dW\d*", name):
                 raise line.error(f"a field's law cannot hold {name}. Remove it.")

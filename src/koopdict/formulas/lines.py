@@ -199,7 +199,8 @@ def _parts(line: Line) -> tuple[str, ...]:
     if line.of_fields:
         raise line.error(
             "write u_t = …, u_tt = …, u(x=0) = …, u_x(x=1) = …, u(0) = …, y = … or k > 0, each on "
-            "one line. A condition has just the field, or one derivative of it, on its left."
+            "one line. A condition has just the field, or one derivative of it, on its left. "
+            "Divide by any factor of that side."
         )
     raise line.error(
         "write x' = …, x'' = …, y = …, x(0) = …, x += dose, k > 0 or per run: k, each on one line."

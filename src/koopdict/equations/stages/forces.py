@@ -26,6 +26,7 @@ _STRICT_ALARM = 0.1  # for a force that is accepted before any search for terms 
 _PLAUSIBLE_MEMORY = 0.3  # beyond the expected, under a first drift, if a force is worth a search
 _PLAUSIBLE_SHARE = 0.01  # that such a force makes up of their variance
 _MANY_STARTS = 0.03  # for each reading: so many take a notable share of the misfit
+_LONG = 1000  # readings; in fewer, what a missing term leaves can pass for a white force
 _EVIDENT = 400  # readings × the square of that share
 _LARGEST_DRIFT = 1 / 3  # of a column's spread; larger errors with a memory are the signal itself
 _NOT_RANDOM = "A random force was tried, but does not explain the misfit. stochastic=True shows it."
@@ -59,7 +60,8 @@ def accept_if_evident(state: State) -> bool:
     if search is None:
         return False
     fit = best_fit(search)
-    if _is_coarse(fit) or _n_readings(fit) * fit.share_of_the_force**2 < _EVIDENT:
+    count = _n_readings(fit)
+    if _is_coarse(fit) or count < _LONG or count * fit.share_of_the_force**2 < _EVIDENT:
         return False
     return _try_the_force(state, _STRICT_ALARM, None)
 
