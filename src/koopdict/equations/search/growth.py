@@ -29,6 +29,7 @@ _LEAST_GAIN = 1  # in cost: after a round of moves that gains less, the search e
 # Successive halving: so many of the most promising terms get so many more Gauss–Newton steps.
 _HALVING = (10_000, 1), (100, 3), (24, 6)
 _STARTS, _STEPS = 4, 16  # of a thorough fit
+_CURVED = 1.0  # radians, over which a sine parts from a short series
 _MOST_STATES = 4  # in one equation's grown terms; more would have too many pairs
 _MOST_FOR_QUADRATICS = 3  # states, whose products of two are still few enough to start from
 
@@ -105,12 +106,12 @@ class Growth:
     def _with_waves_in_radians(
         self, ranked: list[TermFit], monomials: list[Product]
     ) -> list[TermFit]:
-        """Add the waves of states that span a whole turn, but only those that beat all other terms.
+        """Add the waves of states that could be angles, but only those that beat all other terms.
 
         In most units such a wave is no more than noise, which must not steer the beam.
         """
         variables = self.contexts.response.variables
-        angles = [name for name in self.states if np.ptp(variables[name]) > math.tau]
+        angles = [name for name in self.states if np.ptp(variables[name]) > _CURVED]
         products = [
             grammar.multiplied(*monomial, wave)
             for wave in waves_in_radians(angles)

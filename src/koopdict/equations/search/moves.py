@@ -166,8 +166,8 @@ class Grammar:
 def waves_in_radians(angles: Sequence[str]) -> list[Factor]:
     """List the waves of each angle x, and of x − y as between coupled phases.
 
-    An angle that keeps turning makes more cycles than a learned frequency could find. So these are
-    the only functions that presume a unit.
+    An angle that keeps turning makes more cycles than a learned frequency could find, and exact
+    data leave that too sharp an optimum. So these are the only functions that presume a unit.
     """
     sums: list[Sum] = [(Summand((Factor(name),)),) for name in angles]
     for first, second in itertools.combinations(sorted(angles), 2):
