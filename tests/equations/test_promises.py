@@ -33,6 +33,12 @@ def waves(count):
     return u + RNG.normal(0, 0.002, u.shape), {"x": X, "t": t}
 
 
+def waves_in_a_plane():
+    t, x, y = np.meshgrid(np.linspace(0, 2, 16), X, X, indexing="ij")
+    u = sum(np.exp(-0.1 * (k * k + 1) * t) * np.sin(k * (x - t / 2) + y) for k in (1, 2))
+    return u + np.random.default_rng(1).normal(0, 0.002, u.shape), {"x": [X, X], "t": t[:, 0, 0]}
+
+
 @dataclass(frozen=True)
 class Case:
     kind: Kind
@@ -100,6 +106,18 @@ CASES = {
     ),
     "field": Case(Kind.FIELD, lambda: PDEFind(FIELD_TERMS), *waves(40), OF_A_FIELD),
     "sparse field": Case(Kind.SPARSE_FIELD, lambda: PDEFind(FIELD_TERMS), *waves(9), OF_A_FIELD),
+    "field law": Case(
+        Kind.FIELD_LAW,
+        lambda: PDEFind(Law("u_t = D*u_xx + ?") + Terms(["u", "u_x"])),
+        *waves(16),
+        OF_A_FIELD | {"outliers": "they are listed by sensor, and not by column"},
+    ),
+    "weak field law": Case(
+        Kind.WEAK_LAW,
+        lambda: PDEFind(Law("u_t = D*(u_xx + u_yy) + ?") + Terms(["u", "u_x"])),
+        *waves_in_a_plane(),
+        OF_A_FIELD,
+    ),
 }
 
 

@@ -17,6 +17,8 @@ from koopdict.equations.regression.derivatives import rounding_noise
 from koopdict.equations.verdict import Verdict
 
 _MOST_POINTS = 100  # of one stretch
+# Times the verdict's allowance for noisy starts and inputs, which rests on a single draw of them.
+_FORESEEN = 2
 
 
 def records_of_a_field(
@@ -38,6 +40,7 @@ def records_of_a_field(
         offsets = rng.normal(0, math.sqrt(of_offsets), (count, len(courses)))
         all_errors = np.vstack([errors, white + offsets[:, series]])
         rounding = rounding_noise(np.diff(measured))
+        foreseen = _FORESEEN * np.broadcast_to(verdict.allowance, len(verdict.names))[field]
         yield Records(
             column=name,
             series=series,
@@ -46,7 +49,7 @@ def records_of_a_field(
             levels=np.zeros((0, len(errors))),  # the standard errors allow for any sizes
             terms=np.vstack([flexible.bumps(solution[None]), flexible.transients(ages)]),
             misfit=math.sqrt(variance),
-            harmless=max(verdict.harmless[field], OF_THE_ROUNDING * rounding),
+            harmless=max(verdict.harmless[field], foreseen, OF_THE_ROUNDING * rounding),
         )
 
 
