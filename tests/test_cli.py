@@ -118,6 +118,7 @@ def test_heat_with_adam(command):
     assert {"field", "error_contour", "convergence"} <= figures()
 
 
+@pytest.mark.slow
 def test_the_measured_pendulum(command, public_data):
     data = f"data.path='{public_data}/pendulum/swing_1.csv'", "data.time=t"
     result = command("experiment=sindy", *data, 'dictionary.terms=["omega","sin(w*theta)"]')

@@ -139,6 +139,7 @@ def test_the_soil_profile(command):
     assert 0.9 * 17.3 < low < 17.3 < high < 1.1 * 17.3
 
 
+@pytest.mark.slow
 def test_the_molecule(command, public_data):
     for file in (public_data / "alanine_dipeptide").iterdir():
         shutil.copyfile(file, file.name)

@@ -95,6 +95,7 @@ class CountedSDE(SDEDataModule):
         self.simulate = None
 
 
+@pytest.mark.slow
 def test_two_processes_simulate_once_and_agree_with_one(tmp_path):
     alone, together = (KoopmanModule(Gaussians(5)) for _ in range(2))
     data = CountedSDE("ou", samples=1000)

@@ -93,6 +93,7 @@ def test_a_conserved_sum_does_not_lead_to_terms_that_cancel():
     assert list(map(set, found.values())) == [{"s*i"}, {"s*i", "e"}, {"e", "i"}, {"i"}]
 
 
+@pytest.mark.slow
 def test_a_law_that_is_not_found_draws_a_warning():
     runs = solve(lambda x, _: np.sin(3 * np.sin(2 * x)) + 1.3, [0, -3], 0.002)
     model = SINDy(variables=["x"]).fit([run[run[:, 0] < 3.5] for run in runs], t=T[1])

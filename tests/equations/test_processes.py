@@ -44,6 +44,7 @@ def test_rates_that_differ_are_not_tied():
     assert model.coefficients_["y"]["x*y"] == pytest.approx(0.7, rel=0.03)
 
 
+@pytest.mark.slow
 def test_robertsons_kinetics_are_singled_out():
     def kinetics(x, _):
         slow, back, fast = 0.04 * x[0], 1e4 * x[1] * x[2], 3e7 * x[1] ** 2

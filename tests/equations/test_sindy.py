@@ -42,6 +42,7 @@ def test_adam_shows_the_papers_local_minimum():
 
 
 @pytest.mark.parametrize("noise", [0.01, 0.05])
+@pytest.mark.slow
 def test_chua_from_noisy_states(noise):
     fit, summary = discover(CHUA, CHUA.simulate(10_000, noise))
     assert fit.parameter_error < 0.005
@@ -165,6 +166,7 @@ def test_standard_errors_are_scipys():
 
 
 @pytest.mark.parametrize("refine", [None, False])
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter(refine):
     clean, scores = LORENZ.simulate(1500), []
     terms = Terms({name: list(own) for name, own in LORENZ.coefficients.items()})

@@ -70,6 +70,7 @@ def test_the_papers_ornstein_uhlenbeck_from_its_poor_start(seed):
         assert abs(found @ exact) / np.linalg.norm(found) / np.linalg.norm(exact) >= least
 
 
+@pytest.mark.slow
 def test_stationary_ornstein_uhlenbeck_on_twenty_seeds(stationary_ou):
     right = 0
     for seed in range(20):

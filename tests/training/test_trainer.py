@@ -104,6 +104,7 @@ def test_a_slurm_job_around_a_plain_fit_is_ignored(series, tmp_path, monkeypatch
     assert EDMD(Gaussians(4), max_steps=2).fit_record(series).summary()["training"]["steps"] == 2
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_one_process_spectrum(series):
     model = EDMD(validation_fraction=0.15)  # 17 blocks to train on and 3 held out: unequal shards
     alone = model.fit_record(series).eigenvalues_
@@ -111,6 +112,7 @@ def test_two_processes_give_the_one_process_spectrum(series):
     np.testing.assert_allclose(together, alone, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_one_process_equations():
     record = OSCILLATOR.simulate(1001, noise=0.01)
     terms = Terms({"x": ["y"], "y": ["x", "y*cos(w*x)"]}, init={"w": 1})

@@ -151,6 +151,7 @@ def test_a_law_with_a_hidden_state_and_a_missing_term():
     assert model.coefficients_ == {"x": pytest.approx({"x_t": -1}, rel=0.2)}
 
 
+@pytest.mark.slow
 def test_the_papers_pairs_give_back_their_spectrum():
     pairs = ornstein_uhlenbeck()
     model = SINDy().fit_record(pairs)

@@ -78,6 +78,7 @@ def test_gaussians_that_cancel_are_printed_with_more_digits():
     assert shape.lost_digits({"a": 2000, "b": 2000, "w": 1.0005}) == 0
 
 
+@pytest.mark.slow
 def test_a_missing_term_is_found_beside_a_function():
     runs = [odeint(lambda x, t: np.sin(t / 2) + 1 - x - 0.3 * x**2, x0, T[::2]) for x0 in (0, 4)]
     model = SINDy(Law("f = ?(t); x' = f - x + ?") + Terms(["x", "x^2", "x^3"]), ["x"])
