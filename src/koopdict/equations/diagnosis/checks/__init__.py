@@ -24,6 +24,7 @@ CHECKS: list[Callable[[Result], list[str]]] = [
     numbers.unfinished_profiles,
     functions.undetermined_functions,
     functions.too_fine_a_function,
+    functions.spike_in_a_function,
     numbers.open_constants,
     numbers.loose_constants_per_run,
     numbers.undetermined_drift,

@@ -7,6 +7,7 @@ from koopdict.equations.functions.gaussians import MOST_GAUSSIANS
 from koopdict.equations.result import Result
 
 _LOOSE = 0.5  # of a function's size: half of its band's width
+_SPIKE = 10  # times the size that nine tenths of a function stay below
 
 
 def undetermined_functions(result: Result) -> list[str]:
@@ -39,4 +40,15 @@ def too_fine_a_function(result: Result) -> list[str]:
         "detail still. Write what you know of it into the law, or fit a shorter range."
         for name, curve in result.curves.items()
         if curve.n_gaussians == MOST_GAUSSIANS
+    ]
+
+
+def spike_in_a_function(result: Result) -> list[str]:
+    """A brief kick can bring a lost solution back to the readings, and so hide a wrong optimum."""
+    sizes = {name: np.abs(curve.value) for name, curve in result.curves.items()}
+    return [
+        f"{name} has a narrow spike, far above its other values. Unless you expect one, it only "
+        "makes up for a wrong optimum. Give the function bounds, or fit a shorter range."
+        for name, size in sizes.items()
+        if size.max() > _SPIKE * np.quantile(size, 0.9)
     ]
